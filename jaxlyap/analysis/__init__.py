@@ -1,24 +1,25 @@
 """The analyses: one method a file, each with its result type."""
 
-from .chaos_map import ChaosMap, chaos_map
-from .clvs import CLVs
-from .convergence import Convergence, convergence
-from .fit import Fit, fit
-from .fli import Fli, fli
-from .frames import backward_vectors, forward_vectors
-from .gali import Gali, gali
-from .ginelli import clvs
-from .indicator import Indicator
-from .instantaneous import Instantaneous, instantaneous
-from .megno import Megno, megno
+from .exponents.instantaneous import Instantaneous, instantaneous
+from .exponents.spectrum import Spectrum, spectrum
+from .exponents.windowed import Windowed, windowed
+from .gradients.fit import Fit, fit
+from .gradients.sensitivity import Sensitivity, sensitivity
+from .indicators.chaos_map import ChaosMap, chaos_map
+from .indicators.fli import Fli, fli
+from .indicators.gali import Gali, gali
+from .indicators.indicator import Indicator
+from .indicators.megno import Megno, megno
+from .indicators.sali import Sali, sali
+from .orbits.section import Section, section
+from .orbits.section_grid import section_grid
+from .orbits.trajectory import Trajectory, trajectory
 from .result import Result
-from .sali import Sali, sali
-from .section import Section, section
-from .section_grid import section_grid
-from .sensitivity import Sensitivity, sensitivity
-from .spectrum import Spectrum, spectrum
-from .trajectory import Trajectory, trajectory
-from .windowed import Windowed, windowed
+from .vectors.backward_vectors import backward_vectors
+from .vectors.clvs import clvs
+from .vectors.clvs_result import CLVs
+from .vectors.convergence import Convergence, convergence
+from .vectors.forward_vectors import forward_vectors
 
 __all__ = [
     "CLVs",

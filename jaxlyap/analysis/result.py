@@ -84,7 +84,7 @@ def finish(
     result = kind(**fields, settings=Settings(run.settings))
     if "out" not in run.options:
         return result
-    from ..io.results import stream
+    from ..io.results.save import stream
 
     return stream(result, run.options["out"])
 

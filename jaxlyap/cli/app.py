@@ -9,9 +9,9 @@ from cyclopts import App, Group, Parameter
 
 from .. import __version__
 from ..io import load
-from ..io.job import read_job
-from ..io.job_keys import ANALYSES
-from ..io.job_values import parse
+from ..io.jobs.job import read_job
+from ..io.jobs.keys import ANALYSES
+from ..io.jobs.values import parse
 from ..models import MODELS
 from . import output
 from .execute import execute

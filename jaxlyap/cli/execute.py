@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..analysis import Result
-from ..engine.hosts import exchange, processes
+from ..engine.hardware.processes import exchange, processes
 from ..io import check_writable, load, named, save
-from ..io.job import Job
-from ..io.job_keys import ANALYSES, analysis_keys
+from ..io.jobs.job import Job
+from ..io.jobs.keys import ANALYSES, analysis_keys
 from ..systems import sweep
 from .environment import join_processes, keep_compilations, showing_log, wants_processes
 from .model import make_system, sweep_values

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..arguments import nearest
 from ..io import read_sequences
-from ..io.job import Job
-from ..io.job_values import MAX_POINTS, count, spaced
+from ..io.jobs.job import Job
+from ..io.jobs.values import MAX_POINTS, count, spaced
 from ..models import MODELS
 from ..systems import Flow, Hamiltonian, Map, System, stack, sweep
 from .user_file import read_object

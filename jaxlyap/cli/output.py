@@ -11,7 +11,7 @@ import numpy as np
 
 from ..analysis import Result
 from ..analysis.display import Table, as_text, describe
-from ..engine.files import check_writable, replacing
+from ..engine.storage.files import check_writable, replacing
 
 _FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
 _NUMBERS_AT_ONCE = 100_000

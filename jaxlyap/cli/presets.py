@@ -3,8 +3,8 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-from ..io.job import Job
-from ..io.job_values import Range
+from ..io.jobs.job import Job
+from ..io.jobs.values import Range
 from ..systems import Map, System
 
 

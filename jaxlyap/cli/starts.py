@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..analysis import section_grid
-from ..engine.memory import check_fits
+from ..engine.hardware.memory import check_fits
 from ..io import read_states
-from ..io.job import Job
-from ..io.job_values import MAX_POINTS, count, spaced
+from ..io.jobs.job import Job
+from ..io.jobs.values import MAX_POINTS, count, spaced
 from ..systems import Hamiltonian, System, at_energy
-from ..systems.surface import component
+from ..systems.at_energy import component
 
 #: The keys that a model's `initial_state` may take, and what it is that a model without them lacks.
 _OF_THE_MODEL = {"temperature": "thermal starts", "energy_density": "energy per site", "count": "random starts"}

@@ -6,9 +6,9 @@ from typing import Annotated, Any
 
 from cyclopts import Group, Parameter
 
-from ..io.job import make_job
-from ..io.job_keys import ANALYSES, Key, tables
-from ..io.job_values import SWITCH, SWITCH_OR_GROUPS
+from ..io.jobs.job import make_job
+from ..io.jobs.keys import ANALYSES, Key, tables
+from ..io.jobs.values import SWITCH, SWITCH_OR_GROUPS
 from .execute import execute
 
 SUMMARIES = {

@@ -1,7 +1,7 @@
 """The one loop, and all that runs it: schedules, failure flags, tiles and devices, chunks and checkpoints."""
 
+from .hardware.memory import check_fits, parse_bytes
 from .loop import Interval, Member, Orbit, Probe
-from .memory import check_fits, parse_bytes
 from .options import Options, Settings
 from .run import Run
 from .schedule import Schedule, every, logarithmic

@@ -12,8 +12,8 @@ from ..integrators import Advanced, Integrator
 from ..linalg import SMALL, diagonal, orthonormalise
 from ..systems import Frozen
 from ..tracing import Count, repeat
-from . import xla
-from .plan import Plan
+from .hardware import xla
+from .hardware.plan import Plan
 from .status import Status
 
 

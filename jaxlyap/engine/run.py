@@ -16,20 +16,20 @@ from ..arguments import is_traced, nearest, number, positive, random_key, whole
 from ..linalg import SMALL, positive_qr
 from ..precision import resolve_dtype, widest_float
 from ..systems import System, freeze
-from . import host, hosts, pure, xla
-from .files import as_path, check_room
-from .identity import describe_inputs
-from .kernel import one_blas_thread
+from .basis import gaussian, given_basis
+from .control.reversal import check_reversible
+from .control.stepping import choose_stepping
+from .hardware import chunks, processes, traced, xla
+from .hardware.kernel import one_blas_thread
+from .hardware.memory import check_fits
 from .loop import Orbit, Probe, Setup, fresh_orbit
-from .mapped import mapping
-from .memory import check_fits
 from .options import Options
 from .progress import Progress
-from .reversal import check_reversible
 from .schedule import Schedule
-from .stepping import choose_stepping
-from .storage import open_journal
-from .vectors import gaussian, given_basis
+from .storage.files import as_path, check_room
+from .storage.identity import describe_inputs
+from .storage.memmap import mapping
+from .storage.opening import open_journal
 
 #: About what planning one record takes.
 _SCHEDULE_BYTES = 100
@@ -104,7 +104,7 @@ class Run:
             raise ValueError(f"{name} writes a file, so it can't be used under jit, vmap or grad.")
         if bare and "out" in options:
             raise ValueError(f"{title} returns a plain array, so it takes no out. Save the array with numpy.save.")
-        spread = not (bare or self.traced) and options.get("spread", True) and hosts.processes()[1] > 1
+        spread = not (bare or self.traced) and options.get("spread", True) and processes.processes()[1] > 1
         self.progress = Progress(title, False if self.traced else options.get("progress"))
         self.journal = open_journal(options, self._identify, self.progress, spread=spread)
         self.t0 = number(options.get("t0", 0.0), "t0")
@@ -130,16 +130,16 @@ class Run:
         }
         self.shape = self.shape if shape is None else shape
         #: The members that this process computes. Once they are chosen, `shape` and `size` count only these.
-        self.part = hosts.Part(0, 1, 0, self.size, "", self.shape)
+        self.part = processes.Part(0, 1, 0, self.size, "", self.shape)
         if spread:
-            self._keep_share(hosts.share(self.shape, self._identify()))
+            self._keep_share(processes.share(self.shape, self._identify()))
 
     def _identify(self) -> dict[str, Any]:
         inputs = describe_inputs(self.system, self.setup, self.x0, self.basis)
         settings = {name: value for name, value in self.settings.items() if name != "part"}
         return {"the analysis": self.title, **settings, "the ensemble's shape": self.part.shape, **inputs}
 
-    def _keep_share(self, part: hosts.Part) -> None:
+    def _keep_share(self, part: processes.Part) -> None:
         self.part = self.settings["part"] = part
         if part.stop - part.start < self.size:
             self.shape = (part.stop - part.start,)
@@ -235,7 +235,7 @@ class Run:
         `stops` gives, for the records that it names, the rows after which they are kept, in place of the schedule's.
         """
         arguments = (self.setup, self.parameters, probe, orbit, schedule, stops or {})
-        return pure.advance(*arguments) if self.traced else host.advance(*arguments, self.progress, self.journal)
+        return traced.advance(*arguments) if self.traced else chunks.advance(*arguments, self.progress, self.journal)
 
     def skip(self, probe: Probe, orbit: Orbit, steps: int) -> Orbit:
         """Run a transient: nothing is recorded, and the growth starts again from zero at its end."""
@@ -245,7 +245,7 @@ class Run:
 
     def everywhere(self, flag: bool) -> bool:
         """Whether something holds in every process that shares the ensemble. Ask between loops, never in a step."""
-        return all(hosts.exchange(bool(flag))) if self.part.processes > 1 else bool(flag)
+        return all(processes.exchange(bool(flag))) if self.part.processes > 1 else bool(flag)
 
     def reversed(self) -> Self:
         """The same run with time going the other way. A map or a dissipative flow is refused."""

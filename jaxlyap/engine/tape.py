@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from . import host, pure
+from .hardware import chunks, traced
+from .hardware.memory import format_bytes
+from .hardware.plan import Plan
 from .loop import Interval, Member, Orbit, Probe, blank
-from .memory import format_bytes
-from .plan import Plan
 from .run import Run
 from .schedule import Schedule
 
@@ -153,7 +153,7 @@ class Tape:
         segments = [segment for segment in self._segments if segment.first >= until]
         if run.traced:
             r = run.masked(jnp.concatenate([segment.r for segment in segments], 1), self.orbit)
-            carry, records = pure.over_members(_rewind_rows, (rewinder, None), (carry, r), r.shape[-1])
+            carry, records = traced.over_members(_rewind_rows, (rewinder, None), (carry, r), r.shape[-1])
             return carry, {name: values[:, at - until] for name, values in records.items()}
 
         like = self.orbit.memo
@@ -164,7 +164,7 @@ class Tape:
                 np.broadcast_to(like[:, None], (run.size, rows, *like.shape[1:])),
             )
 
-        kernel, block, shapes = host.prepare(_rewind_rows, arguments, run.size, like.shape[-1], dense=True)
+        kernel, block, shapes = chunks.prepare(_rewind_rows, arguments, run.size, like.shape[-1], dense=True)
         pieces = [(s, first) for s in segments for first in range(0, int(s.schedule.intervals.sum()), s.piece)]
         lost = sum(s.schedule.length * (1 - s.r.shape[1] / s.schedule.intervals.sum()) for s in segments)
         run.progress.expect(run.size * lost)
@@ -181,7 +181,7 @@ class Tape:
                     for array, values in zip(*map(jax.tree.leaves, (carry, done.results[0])), strict=True):
                         array[done.members] = values
                     for name, values in done.results[1].items():
-                        records[name][done.members, span] = values[:, host.compact(at[span] - position)]
+                        records[name][done.members, span] = values[:, chunks.compact(at[span] - position)]
             return left - 1, carry, records
 
         records = {name: run.journal.full((run.size, len(at), *s.shape[1:]), blank(s)) for name, s in shapes.items()}

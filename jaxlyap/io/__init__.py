@@ -1,9 +1,10 @@
 """Reading and writing files."""
 
-from ..engine.files import check_writable
-from .layout import named, to_xarray
-from .results import load, save
-from .sequences import read_sequences
-from .states import read_states
+from ..engine.storage.files import check_writable
+from .inputs.read_sequences import read_sequences
+from .inputs.read_states import read_states
+from .results.layout import named, to_xarray
+from .results.load import load
+from .results.save import save
 
 __all__ = ["check_writable", "load", "named", "read_sequences", "read_states", "save", "to_xarray"]

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..analysis.slopes import named
+from ..analysis.gradients.theta import named
 from .look import BLUE, PALE, axes, blank, colours, legend, plain
 
 #: More numbers than this aren't named one by one.

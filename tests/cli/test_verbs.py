@@ -12,7 +12,7 @@ import pytest
 
 import jaxlyap as jl
 from jaxlyap.cli import output
-from jaxlyap.io.job_keys import ANALYSES, analysis_keys
+from jaxlyap.io.jobs.keys import ANALYSES, analysis_keys
 from jaxlyap.models import MODELS
 
 HENON = jl.models.HenonMap()

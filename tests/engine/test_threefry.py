@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from jaxlyap.engine import threefry
-from jaxlyap.engine.vectors import gaussian
+from jaxlyap.engine.basis import gaussian
 
 
 @pytest.mark.parametrize(("seed", "stream"), [(0, 0), (2**40 + 7, 13)])

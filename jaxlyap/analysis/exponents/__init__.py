@@ -1,0 +1,1 @@
+"""Lyapunov exponents: long-time, windowed and instantaneous, and their error bars."""

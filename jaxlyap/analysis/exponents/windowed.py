@@ -1,0 +1,118 @@
+"""The largest exponent over a sliding window, which shows when an orbit is sticky and when it is chaotic."""
+
+from typing import Any, ClassVar, NamedTuple, Unpack
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ...arguments import number, positive
+from ...engine import Member, Options, Orbit, Probe, Run, Settings
+from ...systems import System
+from ..display import Table, good
+from ..result import Result, finish
+
+
+class Span(NamedTuple):
+    """A stretch of time in one regime."""
+
+    start: float
+    end: float
+    chaotic: bool
+
+
+class Windowed(Result):
+    """The growth rate of one tangent vector over windows of time.
+
+    Attributes:
+        times: each window's start.
+        values: ln(|w(t + window)| / |w(t)|) / window.
+    """
+
+    times: Float[Array, " m"]
+    values: Float[Array, "... m"]
+
+    def regimes(self, threshold: float) -> Bool[Array, "... m"]:
+        """True for the chaotic windows, whose value is above `threshold`. A failed orbit has none."""
+        return self.values > number(threshold, "threshold")
+
+    def spans(self, threshold: float) -> list[Span]:
+        """One orbit's alternating regimes as `(start, end, chaotic)`; none if it failed.
+
+        Each runs from the start of its first window to the start of the next regime's, or to the last window's end.
+        """
+        if np.ndim(self.ok):
+            raise ValueError(f"spans takes one orbit, but there are {np.shape(self.ok)}. Use regimes for an ensemble.")
+        chaotic, times = np.asarray(self.regimes(threshold)), np.asarray(self.times)
+        firsts = np.flatnonzero(np.append(True, chaotic[1:] != chaotic[:-1]))
+        ends = np.append(times[firsts[1:]], times[-1] + np.copysign(self.settings["window"], self.settings["dt"]))
+        spans = zip(times[firsts].tolist(), ends.tolist(), chaotic[firsts].tolist(), strict=True)
+        return [Span(*span) for span in spans] if self.ok else []
+
+    def table(self) -> Table:
+        values = good(self, self.values)
+        if not values.size:
+            return Table((), [])
+        row = [f"{pick(values):.4g}" for pick in (np.min, np.median, np.mean, np.max)]
+        note = f"{len(self.times)} windows of {self.settings['window']:g}, one every {self.settings['stride']:g}"
+        return Table(("least", "median", "mean", "largest"), [row], [note])
+
+
+class _Length(Probe):
+    dense: ClassVar[bool] = True
+
+    def record(self, member: Member, orbit: Orbit) -> dict[str, Any]:
+        return {"growth": orbit.growth[0]}
+
+
+def windowed(
+    system: System,
+    x0: ArrayLike,
+    t: float,
+    window: float,
+    stride: float | None = None,
+    *,
+    transient: float = 0,
+    **options: Unpack[Options],
+) -> Windowed:
+    """The largest exponent over each whole `window` in a time `t`, one starting every `stride` (by default `window`).
+
+    The vector needs time to turn to the most unstable direction: give a `transient`, or `basis=` from
+    `backward_vectors`. The other keywords are those of `Options`.
+    """
+    with Run("windowed", system, x0, options, vectors=1, finest={"window": window, "stride": stride}) as run:
+        steps, skipped = run.steps(t, "t"), run.steps(transient, "transient", or_zero=True)
+        width, spacing = run.steps(window, "window"), run.steps(window if stride is None else stride, "stride")
+        if width > steps:
+            raise ValueError(f"window is {window:g}, but t is only {t:g}. Take a shorter window or a longer run.")
+        run.check_output(2 * ((steps - width) // spacing + 1), 2)
+        starts = skipped + np.arange(0, steps - width + 1, spacing)
+        stops = np.union1d(starts, starts + width)
+        orbit, records = run.advance(_Length(), run.start(), run.schedule(stops))
+        first, last = (records["growth"][:, np.searchsorted(stops, edge)] for edge in (starts, starts + width))
+        values = run.masked((last - first) / run.length(width), orbit).astype(run.dtype)
+        return finish(Windowed, run, orbit, {"times": run.time(starts)}, values=values)
+
+
+def windowed_of(result: Any, window: float, stride: float | None = None) -> Windowed:
+    """The windows of a CLV result's first vector. `window` and `stride` go to the nearest whole number of samples."""
+    unit, t = result.settings["save_every"], result.settings["t"]
+    window = positive(window, "window")
+    stride = window if stride is None else positive(stride, "stride")
+    (width, spacing), whole = (int(length / unit + 0.5) for length in (window, stride)), int(t / unit + 1e-6)
+    if not 0 < width <= whole or not spacing:
+        raise ValueError(
+            f"window is {window:g} and stride is {stride:g}, but the CLVs were saved every {unit:g} for a time {t:g}. "
+            "Both must be at least the first, and window at most the second."
+        )
+    rates = jnp.asarray(result.local_exponents[..., :whole, 0])
+    sums = jnp.cumulative_sum(rates, axis=-1, dtype=float, include_initial=True)
+    starts = np.arange(0, whole - width + 1, spacing)
+    return Windowed(
+        ok=result.ok,
+        status=result.status,
+        parameters=result.parameters,
+        settings=Settings({**result.settings, "window": width * unit, "stride": spacing * unit}),
+        times=result.times[starts],
+        values=((sums[..., starts + width] - sums[..., starts]) / width).astype(rates.dtype),
+    )

@@ -1,0 +1,1 @@
+"""Derivatives of long-time exponents: `sensitivity`, `fit` and their estimators."""

@@ -1,0 +1,124 @@
+"""What `sensitivity` and `fit` share: their arguments, the choice of a method, and what they report."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from ...arguments import is_traced, nearest, positive
+from ...engine import Settings, Status
+from ...engine.hardware import xla
+from ...engine.progress import Progress
+from ...engine.storage.identity import digest
+from ...engine.storage.opening import shared_checkpoint
+from ..result import LARGE_ENERGY_ERROR, as_result
+from .differences import differences
+from .family import Family, Objective, Sample, Slopes
+from .theta import Theta
+from .windows import Windows
+
+_METHODS = ("differences", "windows")
+#: With more numbers in theta than this, the default method is "windows".
+MOST_DIFFERENCED = 32
+
+
+class Estimator:
+    """The gradient of an objective at any theta. The arguments are those of `sensitivity`."""
+
+    def __init__(
+        self,
+        title: str,
+        make: Any,
+        theta: Any,
+        t: Any,
+        objective: Objective,
+        options: Mapping[str, Any],
+        *,
+        method: Any,
+        transient: Any,
+        members: Any,
+        step: Any,
+        window: Any,
+        rtol: Any,
+        grow: bool,
+    ) -> None:
+        if is_traced(theta, options.get("key")) or xla.inside_jit():
+            raise ValueError(
+                f"{title} chooses its runs by their results, so it needs concrete values, which jit, vmap and grad "
+                "hide. Call it outside the transform, or differentiate a short jl.spectrum."
+            )
+        if not callable(objective.function):
+            raise TypeError(f"{objective.name} is {objective.function!r}, but it must be a function of the exponents.")
+        self._title, self._options, self.theta, self.objective = title, options, Theta(theta), objective
+        if method is None:
+            many = len(self.theta.flat) > MOST_DIFFERENCED and step is None
+            method = "windows" if many or window is not None else "differences"
+        if method not in _METHODS:
+            raise ValueError(f"There is no method {method!r}. {nearest(str(method), _METHODS)}")
+        for name, value, owner in (("step", step, "differences"), ("window", window, "windows")):
+            if value is not None and method != owner:
+                raise ValueError(f"{name} belongs to method={owner!r}, but the method is {method!r}.")
+        self.method, self._rtol, self._grow = method, positive(rtol, "rtol"), grow
+        self._window = None if window is None else positive(window, "window")
+        self._steps = (
+            None if step is None else np.array([positive(h, "step") for h in self.theta.flatten(step, "step")])
+        )
+        self.family = Family(title, make, self.theta, t, transient, members, options)
+        self._settled: np.ndarray | None = None
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[Progress]:
+        """Open the bar, and the checkpoint if one was asked for."""
+        call = {
+            "the analysis": self._title,
+            "method": self.method,
+            "t": self.family.t,
+            "theta": digest(self.theta.flat),
+        }
+        with (
+            contextlib.closing(Progress(self._title, self._options.get("progress"))) as progress,
+            shared_checkpoint(self._options.get("checkpoint"), call, progress) as self.family.checkpoint,
+        ):
+            yield progress
+
+    def __call__(self, flat: np.ndarray, progress: Progress) -> Slopes:
+        if self._settled is None or np.linalg.norm(flat - self._settled) > np.linalg.norm(self._settled) / 2:
+            self._pilot, self._settled = self.family.settle(flat), flat
+            self._windows = Windows(self.family, self._window) if self.method == "windows" else None
+        if self._windows is not None:
+            return self._windows(flat, self.objective, progress)
+        return differences(
+            self.family, flat, self.objective, progress, rtol=self._rtol, grow=self._grow, steps=self._steps
+        )
+
+    def value(self, sample: Sample) -> tuple[float, float]:
+        """The objective of the mean exponents, and its standard error; NaN unless two orbits succeeded."""
+        if sample.ok.sum() < 2:
+            return np.nan, np.nan
+        spread = (sample.exponents[sample.ok] @ self.objective.weights(sample.mean())).std(ddof=1)
+        return self.objective(sample.mean()), spread / np.sqrt(sample.ok.sum())
+
+    def fields(self, flat: np.ndarray, sample: Sample, **settings: Any) -> dict[str, Any]:
+        """The fields that every result has, for the last runs."""
+        family, ok = self.family, sample.ok.sum() >= 2
+        settings |= {"t": family.t, "transient": family.transient, "method": self.method, "members": len(sample.ok)}
+        settings |= {"orbits": family.orbits}
+        settings |= {} if self._windows is None else {"window": self._windows.length}
+        parameters = family.ensemble(flat, range(1))[0].parameters()
+        arrays = {"ok": ok, "status": np.int32(0 if ok else sample.status.max()), "parameters": parameters}
+        shared = {name: value for name, value in self._pilot.settings.items() if name != "samples"}
+        return jax.tree.map(as_result, arrays) | {"settings": Settings(shared | settings)}
+
+
+def troubles(sample: Sample) -> list[str]:
+    """What went wrong in the runs at theta itself."""
+    messages, failed = [], sample.status[~sample.ok]
+    if len(failed):
+        status = Status(int(failed[0]))
+        effect = "They are left out of the means." if sample.ok.sum() >= 2 else "The results are NaN."
+        messages.append(f"{len(failed)} of {len(sample.ok)} orbits failed ({status.cause}). {status.remedy} {effect}")
+    if (error := np.nan_to_num(sample.energy_error).max()) > LARGE_ENERGY_ERROR:
+        messages.append(f"The relative energy error reached {error:.1e}. Take a shorter dt.")
+    return messages

@@ -1,0 +1,110 @@
+"""The derivative of the long-time exponents with respect to parameters."""
+
+from collections.abc import Callable
+from typing import Any, Literal, Unpack
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ...engine import Options
+from ...systems import System
+from ..display import Table
+from ..result import Result, warn
+from .estimator import MOST_DIFFERENCED, Estimator, troubles
+from .family import Objective
+from .theta import named
+
+Make = Callable[[Any, Array], tuple[System, ArrayLike]]
+Method = Literal["differences", "windows"]
+
+
+class Sensitivity(Result):
+    """A function of the long-time exponents, and its gradient. `ok` is False if fewer than two orbits succeeded.
+
+    Attributes:
+        value, value_stderr: the function of the ensemble's mean exponents, and its standard error.
+        gradient: a pytree like theta, with None where that holds no real number.
+        stderr: the same for its errors. They include a difference's truncation, but not the bias of windows.
+        step: the same for the steps of the differences; None for windows.
+        exponents: the mean exponents.
+    """
+
+    value: Float[Array, ""]
+    value_stderr: Float[Array, ""]
+    gradient: Any
+    stderr: Any
+    step: Any
+    exponents: Float[Array, " k"]
+
+    def table(self) -> Table:
+        gradient, settings = named(self.gradient), self.settings
+        bars = named(self.stderr).values()
+        rows = [
+            (name, f"{slope:.6g}", f"± {bar:.1e}") for (name, slope), bar in zip(gradient.items(), bars, strict=True)
+        ]
+        method = f"windows of {settings['window']:g} (biased)" if "window" in settings else settings["method"]
+        notes = [f"value: {self.value:.6g} ± {self.value_stderr:.1e}", f"method: {method}, {settings['orbits']} orbits"]
+        return Table(("", "gradient", "stderr"), rows, notes)
+
+
+def sensitivity(
+    make: Make,
+    theta: Any,
+    t: float,
+    *,
+    of: Callable[[Array], Any] | None = None,
+    method: Method | None = None,
+    transient: float | None = None,
+    members: int | None = None,
+    rtol: float = 0.025,
+    step: Any = None,
+    window: float | None = None,
+    **options: Unpack[Options],
+) -> Sensitivity:
+    """The gradient of the largest exponent, averaged over an ensemble of orbits, each of them `t` long.
+
+    In chaos `jax.grad` of a long run grows like exp(λt). This estimates the derivative of the long-time average.
+
+    Args:
+        make: `make(theta, key)` returns `(system, x0)`, so it says what is held fixed, such as the energy. It is called
+            with many keys, and may ignore them or return several starts.
+        theta: a number, an array or any pytree, such as an Equinox network.
+        of: another scalar function of the `k` exponents, by default all of them.
+        method: "differences" compares ensembles at four nearby values of each number in theta. "windows"
+            differentiates short stretches of the orbits: one pass serves any number of parameters, but it is biased.
+            The default is "differences"; for more than 32 numbers it is "windows", with a warning.
+        transient: by default 20 Lyapunov times, but from t/5 to 2t.
+        members: the orbits in an ensemble. By default 64, and for differences as many more as `rtol` needs.
+        rtol: the relative error that differences aim for.
+        step: for differences, a fixed step: one number, or a pytree like theta. By default it is as wide as the
+            exponents are smooth.
+        window: for windows, their length. By default one Lyapunov time.
+        options: the common keywords; see `Options`.
+    """
+    if of is None and options.get("k") is None:
+        options["k"] = 1
+    objective = Objective((lambda exponents: exponents[0]) if of is None else of, "of")
+    keywords = {"transient": transient, "members": members, "step": step, "window": window, "rtol": rtol}
+    estimator = Estimator(
+        "sensitivity", make, theta, t, objective, options, method=method, grow=members is None, **keywords
+    )
+    with estimator.running() as progress:
+        found = estimator(estimator.theta.flat, progress)
+    complaints = [*troubles(found.centre), *found.complaints]
+    if estimator.method == "windows" and method is None and window is None:
+        complaints.append(
+            f"theta has more than {MOST_DIFFERENCED} numbers, so the gradient comes from short windows, and is biased. "
+            "Set method='windows' to accept that, or method='differences' to run four ensembles for each number."
+        )
+    warn(*complaints)
+    value, error = estimator.value(found.centre)
+    like = estimator.theta.like
+    return Sensitivity(
+        value=jnp.asarray(value),
+        value_stderr=jnp.asarray(error),
+        gradient=like(found.gradient),
+        stderr=like(found.stderr),
+        step=None if found.step is None else like(found.step),
+        exponents=jnp.asarray(found.centre.mean()),
+        **estimator.fields(estimator.theta.flat, found.centre),
+    )

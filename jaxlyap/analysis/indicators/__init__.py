@@ -1,0 +1,1 @@
+"""Chaos indicators, their verdicts, and chaos maps."""

@@ -1,0 +1,43 @@
+"""The fast Lyapunov indicator of Froeschlé, Lega and Gonczi (1997), in the form of Froeschlé and Lega (2000)."""
+
+from typing import Any, Unpack
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from ...engine import Interval, Member, Options, Orbit, Run
+from ...systems import System
+from ..result import finish
+from .indicator import Gauge, Indicator, follow
+
+
+class Fli(Indicator):
+    """FLI against time, with the fields of `Indicator`."""
+
+
+class PeakGrowth(Gauge):
+    """The largest ln|w| so far."""
+
+    def measure(self, member: Member, orbit: Orbit, interval: Interval) -> tuple[Any, Any]:
+        return (), jnp.maximum(orbit.memo.reading, orbit.growth[0])
+
+
+def fli(
+    system: System,
+    x0: ArrayLike,
+    t: float,
+    *,
+    threshold: float | None = None,
+    transient: float = 0,
+    samples: int | None = None,
+    save_every: float | None = None,
+    **options: Unpack[Options],
+) -> Fli:
+    """FLI: the largest natural logarithm so far of the length of a tangent vector that starts at length 1.
+
+    The length is sampled every `tau`. FLI grows like ln t on a torus with shear, and like λ1 t in chaos. The keywords
+    are those of `sali`, except that FLI rises to its threshold, and by default has none.
+    """
+    with Run("fli", system, x0, options, vectors=1, finest={"t": t, "save_every": save_every}) as run:
+        orbit, times, fields, *_ = follow(run, PeakGrowth, t, threshold, transient, samples, save_every)
+        return finish(Fli, run, orbit, {"times": times}, **fields)

@@ -1,0 +1,63 @@
+"""The orbit itself."""
+
+from typing import Any, ClassVar, Unpack
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ...engine import Member, Options, Orbit, Probe, Run, every
+from ...systems import System
+from ..display import Table, good
+from ..result import Result, finish
+
+
+class Trajectory(Result):
+    """States along an orbit. After a failure they are NaN.
+
+    Attributes:
+        times: from the end of the transient to the end of the run.
+        states: the state at each time.
+        energy_error: |H - H(x0)| relative to |H(x0)|, or to the kinetic energy if H(x0) is next to zero. NaN for a
+            system that conserves no energy.
+    """
+
+    times: Float[Array, " m"]
+    states: Float[Array, "... m N"]
+    energy_error: Float[Array, "... m"]
+
+    def table(self) -> Table:
+        errors = good(self, self.energy_error)
+        known = errors.size and np.isfinite(errors).all()
+        return Table((), [], [f"largest energy error: {errors.max():.1e}"] if known else [])
+
+
+class _States(Probe):
+    dense: ClassVar[bool] = True
+
+    def record(self, member: Member, orbit: Orbit) -> dict[str, Any]:
+        return {"states": orbit.x, "drift": abs(orbit.energy.now - orbit.energy.start)}
+
+
+def trajectory(
+    system: System,
+    x0: ArrayLike,
+    t: float,
+    *,
+    save_every: float | None = None,
+    transient: float = 0,
+    **options: Unpack[Options],
+) -> Trajectory:
+    """Integrate from `x0` for a time `t`, saving the first state, one every `save_every`, and the last.
+
+    `save_every` is by default `tau`. The other keywords are those of `Options`.
+    """
+    with Run("trajectory", system, x0, options, vectors=0, finest={"t": t, "save_every": save_every}) as run:
+        steps, skipped = run.steps(t, "t"), run.steps(transient, "transient", or_zero=True)
+        spacing = run.steps(run.settings["tau"] if save_every is None else save_every, "save_every")
+        run.check_output(steps // spacing + 2, run.N + 1)
+        stops = skipped + every(spacing, steps)
+        orbit, records = run.advance(_States(), run.start(), run.schedule(stops))
+        drift, scale = records["drift"], run.energy_scale(orbit)[:, None]
+        with np.errstate(all="ignore"):
+            error = run.journal.by_samples(lambda span: drift[:, span] / scale, drift)
+        return finish(Trajectory, run, orbit, {"times": run.time(stops)}, states=records["states"], energy_error=error)

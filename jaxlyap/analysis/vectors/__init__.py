@@ -1,0 +1,1 @@
+"""Lyapunov vectors: covariant, backward and forward, with their transients and convergence."""

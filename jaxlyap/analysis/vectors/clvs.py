@@ -1,0 +1,210 @@
+"""Covariant Lyapunov vectors, by the algorithm of Ginelli et al. (2007)."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple, Unpack
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from ...engine import Options, Orbit, Rewinder, Run, Tape, every, parse_bytes
+from ...linalg import SMALL, diagonal, orthonormalise_groups, solve_upper
+from ...systems import Hamiltonian, System
+from ..exponents.error_bars import batch_stderr
+from ..result import finish
+from .centre import centre_pair, joins_centre, paired
+from .clvs_result import CLVs
+from .correction import corrected_columns, parse_correction
+from .settling import slow_growth
+from .transients import Transients
+
+Length = float | Literal["auto"]
+
+
+class Coefficients(NamedTuple):
+    """The CLVs in the Gram-Schmidt basis, on their way back along a tape."""
+
+    #: Upper triangular, with unit columns.
+    c: Any
+    #: The logarithm of each column's growth backwards so far.
+    growth: Any
+    #: The share of the centre pair's first vector that the correction has taken out of its second so far.
+    shear: Any
+    #: Which columns are kept orthogonal to which, `(k, k)`.
+    together: Any
+
+    @classmethod
+    def start(cls, run: Run, c: Any, together: Any) -> "Coefficients":
+        """From upper triangular matrices `(size, k, k)`."""
+        zeros = run.start().growth
+        return cls(c, zeros, zeros[:, 0], together)
+
+
+class Backward(Rewinder):
+    """C ← R⁻¹C, normalised. With `corrects`, the columns of each group are orthonormalised too."""
+
+    corrects: bool = eqx.field(static=True)
+    #: The first column of the centre pair, if there is one.
+    centre: int | None = eqx.field(default=None, static=True)
+
+    def step(self, carry: Coefficients, r: Any) -> Coefficients:
+        c, shear = solve_upper(r, carry.c), carry.shear
+        if self.corrects:
+            c, u = orthonormalise_groups(c, carry.together)
+            norms = diagonal(u)
+            if (i := self.centre) is not None:
+                apart = jnp.where(carry.together[i, i + 1], carry.growth[i + 1] - carry.growth[i], 0)
+                shear += (u[i, i + 1] / u[i, i]).astype(shear.dtype) * jnp.exp(apart)
+        else:
+            norms = jnp.sqrt((c * c).sum(0))
+            c = c / norms[None]
+        return Coefficients(c, carry.growth + jnp.log(norms).astype(carry.growth.dtype), shear, carry.together)
+
+    def record(self, carry: Coefficients) -> dict[str, Any]:
+        return {"c": carry.c, "growth": carry.growth, "shear": carry.shear}
+
+
+def clvs(
+    system: System,
+    x0: ArrayLike,
+    t: float,
+    *,
+    transient: Length | tuple[Length, Length] = "auto",
+    max_transient: float | None = None,
+    save_every: float | None = None,
+    centre_correction: bool | Sequence[int] | Sequence[Sequence[int]] = False,
+    retroactive: bool = False,
+    along_flow: bool = False,
+    vectors: bool = True,
+    memory: str | float = "2GB",
+    **options: Unpack[Options],
+) -> CLVs:
+    """The first `k` covariant Lyapunov vectors, along a time `t` of the orbits from `x0`.
+
+    A forward transient converges the Gram-Schmidt vectors. The orbit then runs for `t` and a backward transient,
+    and the CLVs' coefficients come back along it by triangular solves.
+
+    Args:
+        transient: one length for both, or `(forward, backward)`. "auto" runs each until two independent copies of the
+            vectors agree, and the result says which columns converged. The backward one is at least one step.
+        max_transient: where "auto" gives up; by default 100,000 `tau`.
+        save_every: the time between samples; by default `tau`. The two ends of `t` are always saved.
+        centre_correction: keep the vectors of equal exponents orthonormal, so that their span stays accurate; only
+            the first of each group is then covariant. True takes a Hamiltonian's middle pair and any exponents found
+            equal. Groups of neighbouring columns may be given instead, such as `[[1, 2]]`.
+        retroactive: take the forward transient from the past of `x0`, so that the first sample is at `x0`.
+        along_flow: start the Gram-Schmidt vector of the first zero exponent along the flow: the second for a flow or
+            for two degrees of freedom, the n-th for n.
+        vectors: with False, keep only the coefficients, which is all that angles need.
+        memory: a bound on the working storage, beside the result itself. What doesn't fit is computed twice, with
+            the same result. It doesn't apply under a transform.
+        options: the common keywords; see `Options`.
+    """
+    with Run("clvs", system, x0, options, finest={"t": t, "save_every": save_every}) as run:
+        steps, limit = run.steps(t, "t"), parse_bytes(memory)
+        spacing = run.steps(run.settings["tau"] if save_every is None else save_every, "save_every")
+        transients = Transients(run, transient, max_transient, retroactive=retroactive, along_flow=along_flow)
+        correction = parse_correction(centre_correction, run.k)
+        run.settings |= {"centre_correction": correction, "vectors": bool(vectors)}
+        run.check_output(steps // spacing + 2, run.N + run.k * (run.k + 4 + 2 * run.N * bool(vectors)))
+        stops = every(spacing, steps)
+        run.progress.expect(run.size * (steps + sum(length or 0 for length in transients.steps)))
+
+        start = transients.forward(limit)
+        tape, schedule = Tape(run, start, limit), run.schedule(stops)
+        samples = tape.extend(schedule, ("x", "growth", "basis") if vectors else ("x", "growth"))
+        positions, last = transients.backward(tape, spacing)
+        orbit, verdict = tape.orbit, transients.verdict(tape.orbit)
+        passed = steps + sum(transients.steps[retroactive:])
+
+        together = corrected_columns(run, correction, orbit.growth, passed, verdict.get("group"))
+        centre = centre_pair(run) if joins_centre(run, run.k - 1).any() else None
+        # The identity is as good a start as a random triangle, and unlike one it is never ill-conditioned.
+        carry = Coefficients.start(run, run.each(np.eye(run.k, dtype=run.dtype)), together)
+        at = np.append(schedule.positions, positions)
+        back = tape.rewind(Backward(run.k <= SMALL or bool(correction), centre), carry, at=at)[1]
+
+        with np.errstate(all="ignore"):
+            fields = _fields(run, orbit, samples, back, stops, last, centre)
+        forward, backward = transients.steps
+        # A dissipative orbit may spend its forward transient far from its attractor, but a conservative one recurs.
+        evidence = (orbit.growth, passed)
+        if not run.setup.system.conserves_energy:
+            evidence = (run.masked(orbit.growth, orbit) - start.growth, steps + backward)
+        lengths = run.settings["transient"] = (run.length(forward), run.length(backward))
+        result = finish(
+            CLVs,
+            run,
+            orbit,
+            {"times": run.time(stops + (0 if retroactive else forward)), "transient": lengths},
+            transients.complaints(verdict, orbit) + _out_of_order(run, orbit, passed),
+            **fields,
+            **{name: verdict.get(name) for name in ("converged", "group", "distance")},
+            energy_error=run.masked(run.energy_error(orbit), orbit),
+            covariant=~run.xp.triu(together, 1).any(-2),
+            stability=_stability(run, fields["exponents"], fields["stderr"], steps, *evidence),
+        )
+        return result.of(system)
+
+
+def _stability(run: Run, exponents: Any, stderr: Any, steps: int, growth: Any, longer: int) -> Any:
+    """The sign of each exponent over `steps` if it is significant, or else that of the `growth` over `longer` steps."""
+
+    def sign(growth: Any, steps: int) -> Any:
+        return (growth > slow_growth(steps)).astype(np.int8) - (growth < -slow_growth(steps)).astype(np.int8)
+
+    own = sign(exponents * run.length(steps), steps)
+    signs = run.xp.where((own != 0) & (abs(exponents) > 2 * stderr), own, sign(growth, longer))
+    return paired(signs, run.xp) if run.setup.system.kind is Hamiltonian and run.k == run.N else signs
+
+
+def _out_of_order(run: Run, orbit: Orbit, steps: int) -> list[str]:
+    """A warning if a Gram-Schmidt vector has clearly outgrown the one before it, which a generic start rules out."""
+    if run.traced:
+        return []
+    overtaken = np.diff(orbit.growth[orbit.status == 0]) > 2 * slow_growth(steps)
+    if not overtaken.any():
+        return []
+    column = int(overtaken.any(0).argmax())
+    where = f" in {overtaken[:, column].sum()} of {run.size} orbits" if run.shape else ""
+    cause = (
+        "along_flow put the flow in a column whose exponent isn't zero. Leave it off"
+        if run.settings["along_flow"]
+        else "The starting vectors may lie in an invariant subspace. Leave basis unset, or lengthen the transient"
+    )
+    return [f"Column {column + 1} outgrew column {column}{where}, so the CLVs are out of order or mixed. {cause}."]
+
+
+def _fields(
+    run: Run, orbit: Orbit, samples: Any, back: Any, stops: np.ndarray, last: int, centre: int | None
+) -> dict[str, Any]:
+    """The result's numbers. `back` has one record more than `samples`, `last` steps past the end, unless the tape
+    ends there."""
+    xp, m = run.xp, len(stops)
+    samples, back = ({name: run.masked(v, orbit) for name, v in part.items()} for part in (samples, back))
+    growth, elapsed = samples["growth"], run.length(np.maximum(stops, 1))[:, None]
+    lengths = run.length(np.append(np.diff(stops), last))[:, None]
+
+    def sampled(span: slice) -> dict[str, Any]:
+        own = back["growth"][:, span.start : span.stop + 1]
+        own = own if own.shape[1] > span.stop - span.start else xp.concatenate([own, xp.zeros_like(own[:, :1])], 1)
+        made = {
+            "history": xp.where(stops[span, None] > 0, (growth[:, span] - growth[:, :1]) / elapsed[span], np.nan),
+            "local_exponents": xp.diff(own, axis=1) / lengths[span],
+        }
+        if centre is not None:
+            stretch = xp.exp(own[:, :-1, centre] - back["growth"][:, :1, centre + 1])
+            made["shear"] = stretch * (back["shear"][:, span] - back["shear"][:, :1])
+        if "basis" in samples:
+            made["vectors"] = samples["basis"][:, span] @ back["c"][:, span]
+        return {name: values.astype(run.dtype, copy=False) for name, values in made.items()}
+
+    return {
+        "states": samples["x"],
+        "exponents": ((growth[:, -1] - growth[:, 0]) / elapsed[-1, 0]).astype(run.dtype),
+        "stderr": run.masked(batch_stderr(run, growth, stops), orbit).astype(run.dtype),
+        "coefficients": None if "basis" in samples else back["c"][:, :m],
+        "vectors": None,
+        "shear": None,
+    } | run.journal.by_samples(sampled, (samples, back))

@@ -1,0 +1,1 @@
+"""Choosing the steps, and checking that a run can be trusted."""

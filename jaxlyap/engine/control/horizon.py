@@ -1,0 +1,94 @@
+"""Warn when a run is differentiated far past its Lyapunov time."""
+
+import functools
+import traceback
+import warnings
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ...arguments import is_traced
+from ...errors import LyapunovWarning
+from ..hardware.plan import Plan
+from ..hardware.primitive import over_members
+from ..loop import Orbit, Probe, Setup, run_rows
+from ..status import Status
+
+#: The logarithm of the growth of a tangent vector beyond which a derivative is warned of.
+HORIZON = 15
+#: Python's record of the warnings already given, so that a loop doesn't repeat them.
+_SHOWN: dict[Any, Any] = {}
+
+
+def watched(setup: Setup, parameters: list[Any], before: Orbit, after: Orbit, interval: int) -> Orbit:
+    """`after`, which checks how far errors have grown since `before` if it is ever differentiated."""
+    ends = before._replace(memo=None), after._replace(memo=None)
+    return after._replace(x=_watch(interval, after.x, lax.stop_gradient((setup, parameters, *ends))))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _watch(interval: int, x: Any, run: Any) -> Any:
+    return x
+
+
+@_watch.defjvp
+def _watch_jvp(interval: int, primals: Any, tangents: Any) -> Any:
+    x, (setup, parameters, before, after) = primals
+    if after.growth.size:
+        growth = (after.growth - before.growth).max(-1)
+    else:
+        vector = np.random.default_rng(0).normal(size=(x.shape[-1], 1))
+        basis = np.broadcast_to(vector / np.linalg.norm(vector), (*x.shape, 1)).astype(x.dtype)
+        start = before._replace(basis=basis, growth=np.zeros((len(x), 1), before.growth.dtype))
+        own = parameters, start, after.steps - before.steps
+        growth = over_members(
+            _growth, (setup, np.asarray(interval, after.steps.dtype)), own, 1, plain=setup.integrator.plain
+        )
+    largest = _largest(jnp.where((after.status == Status.OK.value) & (growth > 0), growth, 0))
+    warn = functools.partial(_warn, *_users_line())
+    if is_traced(largest):
+        lax.cond(largest > HORIZON, lambda: jax.debug.callback(warn, largest), lambda: None)
+    elif largest > HORIZON:
+        warn(largest)
+    return x, tangents[0]
+
+
+def _growth(plan: Plan, shared: Any, own: Any) -> Any:
+    """The growth of one vector over the steps of a run that had none."""
+    (setup, interval), (parameters, orbit, steps) = shared, own
+    rest = steps % interval
+    rows = jnp.stack([steps // interval, jnp.sign(rest)]), jnp.stack([interval, rest])
+    return run_rows(plan, (setup, Probe(), rows), (parameters, orbit))[0].growth[0]
+
+
+@jax.custom_batching.custom_vmap
+def _largest(values: Any) -> Any:
+    """The largest value, over the axes of any `vmap` too, so that a batch warns once."""
+    return values.max(initial=0)
+
+
+_largest.def_vmap(lambda size, batched, values: (_largest(values), False))
+
+
+def _users_line() -> tuple[str, int]:
+    libraries = [Path(__file__).parents[2], *(Path(module.__path__[0]) for module in (jax, eqx))]
+    for frame, line in traceback.walk_stack(None):
+        if not any(map(Path(name := frame.f_code.co_filename).is_relative_to, libraries)):
+            return name, line
+    return __file__, 0
+
+
+def _warn(file: str, line: int, growth: Any) -> None:
+    warnings.warn_explicit(
+        f"A run was differentiated over {float(growth):.0f} Lyapunov times. In chaos such a derivative grows like "
+        "exp(λt), and says nothing about long-time averages. Take a shorter run, or use jl.sensitivity.",
+        LyapunovWarning,
+        file,
+        line,
+        registry=_SHOWN,
+    )

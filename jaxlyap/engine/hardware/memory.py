@@ -1,0 +1,50 @@
+"""Amounts of memory: as users write them, and as the machine has them."""
+
+import contextlib
+import functools
+import math
+import os
+import re
+from pathlib import Path
+
+from ...arguments import positive
+
+_UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+
+
+def parse_bytes(amount: str | float, name: str = "memory") -> float:
+    """Bytes, from a number of them or from text such as "500MB" or "2 GiB"."""
+    if not isinstance(amount, str):
+        return positive(amount, name)
+    match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\d+)?|\.\d+)\s*([kmgt]i?|)b?\s*", amount.lower())
+    if match is None:
+        raise ValueError(f"{name} is {amount!r}, but it must be a number of bytes, or text such as '500MB' or '2GB'.")
+    return positive(float(match[1]) * _UNITS[match[2]], name)
+
+
+def format_bytes(count: float) -> str:
+    """Bytes as short text."""
+    power = min(4, int(math.log10(max(count, 1)) / 3))
+    return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
+@functools.cache
+def machine_bytes() -> float:
+    """The memory of the machine, or of the container or cluster job if that is less."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def check_fits(
+    count: float, remedy: str = "Save less often, take fewer orbits or vectors, or stream it to a file with out=."
+) -> None:
+    """Refuse an output of this many bytes if it can't be held."""
+    if count > 0.9 * machine_bytes():
+        raise ValueError(
+            f"The output would take {format_bytes(count)}, but there is {format_bytes(machine_bytes())} of memory. "
+            + remedy
+        )

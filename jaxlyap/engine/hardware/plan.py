@@ -1,0 +1,120 @@
+"""The shape that a function of one member takes when it runs over an ensemble, on a CPU or on a GPU."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ...linalg import SMALL
+from ...tracing import scalar_cost, scalarise
+from . import xla
+
+#: Orbits in a CPU tile, and the smallest ensemble for which a padded tile beats one orbit at a time.
+_LANES, _FEWEST_IN_LANES = 64, 32
+#: Scalar operations up to which a loop is scalarised, and up to which its stages are also unrolled.
+_MOST_SCALAR, _MOST_UNROLLED = 6000, 1500
+#: The longest state that is scalarised; and the longest for an ensemble so large that it repays slow compiling.
+_LONGEST_SCALAR, _LONGEST_FOR_MANY, _MANY = 8, 16, 512
+#: Numbers carried by one batch on a GPU.
+_GPU_BATCH = 2**26
+
+
+class Plan(NamedTuple):
+    """How to run a function `f(plan, shared, own)` of one member. `Plan()` is the plain way."""
+
+    #: Members in a tile.
+    width: int = 1
+    #: Whether arrays are taken apart into scalars, so that members fill the SIMD lanes.
+    scalar: bool = False
+    #: Whether all of `f` is one kernel; failing that, whether the integrator's steps are, if they can be.
+    fuse: bool = False
+    fuse_steps: bool = False
+    unroll: bool = False
+    plain_qr: bool = True
+    #: Bounds on a row's intervals and steps, which reverse-mode derivatives need.
+    bounds: tuple[int | None, int | None] = (None, None)
+    #: Whether derivatives of `f` are being taken, in either mode.
+    differentiated: bool = False
+
+    @property
+    def bounded(self) -> bool:
+        return self.bounds[0] is not None
+
+
+class Signature(NamedTuple):
+    """The structure, shapes and types of the arguments `(shared, own)`, without the members' axis."""
+
+    structure: Any
+    leaves: tuple[jax.ShapeDtypeStruct, ...]
+
+    @classmethod
+    def of(cls, shared: Any, own: Any) -> "Signature":
+        leaves, structure = jax.tree.flatten((shared, own))
+        common = len(jax.tree.leaves(shared))
+        return cls(structure, tuple(_like(leaf, i >= common) for i, leaf in enumerate(leaves)))
+
+    def example(self) -> tuple[Any, Any]:
+        return jax.tree.unflatten(self.structure, self.leaves)
+
+
+def _like(leaf: Any, batched: bool) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape[batched:], leaf.dtype)
+
+
+class Survey(NamedTuple):
+    """What a plain trace of a function shows."""
+
+    fusable: bool
+    cost: int
+    #: The numbers that a member carries, and the length of the longest vector among them.
+    carried: int
+    longest: int
+    results: Any
+
+
+@functools.lru_cache(256)
+def survey(f: Callable[..., Any], signature: Signature) -> Survey:
+    """Trace `f` once for these arguments."""
+    shared, own = signature.example()
+    closed, results = jax.make_jaxpr(functools.partial(f, Plan()), return_shape=True)(shared, own)
+    carried = sum(leaf.size for leaf in jax.tree.leaves(own))
+    longest = max((leaf.size for leaf in jax.tree.leaves(own) if leaf.ndim == 1), default=0)
+    return Survey(xla.can_fuse(closed.jaxpr), scalar_cost(closed.jaxpr), carried, longest, results)
+
+
+def choose_plan(found: Survey, members: int, k: int, *, platform: str, plain: bool = True) -> Plan:
+    """The fastest plan known for `members` orbits with `k` vectors. Unless `plain`, the program is left as written."""
+    short = found.longest <= (_LONGEST_FOR_MANY if members >= _MANY else _LONGEST_SCALAR)
+    scalar = plain and found.fusable and short and found.cost <= _MOST_SCALAR
+    if platform != "cpu":
+        width = min(members, max(1, _GPU_BATCH // found.carried))
+        return Plan(width, scalar=scalar, unroll=True)
+    if scalar:
+        if members >= _FEWEST_IN_LANES:
+            return Plan(_LANES, scalar=True, fuse=True)
+        return Plan(scalar=True, fuse=True, unroll=found.cost <= _MOST_UNROLLED)
+    if k > SMALL:
+        return Plan(fuse_steps=plain, plain_qr=False)
+    if plain and found.fusable:
+        return Plan(fuse=True)
+    # Each operation is dispatched on its own, so small members share that cost.
+    return Plan(16) if members >= 8 and found.carried < 1000 else Plan(fuse_steps=plain)
+
+
+def tiled(f: Callable[..., Any], plan: Plan) -> Callable[[Any, Any], Any]:
+    """`f` as a function of `(shared, own)` for a tile: `own` and the results have `plan.width` members in front."""
+
+    def run(shared: Any, own: Any) -> Any:
+        one: Callable[..., Any] = functools.partial(f, plan)
+        one = scalarise(one) if plan.scalar else one
+        axis = -1 if plan.scalar else 0
+        if plan.width == 1:
+            enter, leave = (lambda leaf: leaf[0]), (lambda leaf: leaf[None])
+        else:
+            enter, leave = (lambda leaf: jnp.moveaxis(leaf, 0, axis)), (lambda leaf: jnp.moveaxis(leaf, axis, 0))
+            one = jax.vmap(one, (None, axis), axis)
+        return jax.tree.map(leave, (xla.fuse(one) if plan.fuse else one)(shared, jax.tree.map(enter, own)))
+
+    return run

@@ -1,0 +1,74 @@
+"""Run the loop under `jit`, `vmap` or `grad`, as one pure program."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..control.horizon import watched
+from ..loop import Orbit, Probe, Setup, run_rows
+from ..schedule import Schedule
+from ..status import Status
+from .plan import Plan
+from .primitive import over_members
+
+__all__ = ["advance", "over_members"]
+
+
+def advance(
+    setup: Setup, parameters: list[Any], probe: Probe, orbit: Orbit, schedule: Schedule, stops: dict[str, np.ndarray]
+) -> tuple[Orbit, dict[str, Any]]:
+    """Take an ensemble through a schedule. `stops` overrides the schedule's stops for the records that it names."""
+    # Reverse mode keeps the orbit at the start of each row, and of each interval of one row at a time.
+    longest = max(1, schedule.intervals.max(initial=1) if probe.pauses else math.isqrt(schedule.intervals.sum()))
+    intervals, steps, ends = _cut(schedule, longest)
+    after, records = over_members(
+        _rows,
+        (setup, probe, (intervals.astype(orbit.steps.dtype), steps.astype(orbit.steps.dtype))),
+        (parameters, orbit),
+        orbit.basis.shape[-1],
+        plain=setup.integrator.plain,
+        bounds=(int(intervals.max(initial=1)), int(steps.max(initial=1))),
+    )
+    after = watched(setup, parameters, orbit, after, int(steps.max(initial=1)))
+    return after, {name: values[:, ends[stops.get(name, schedule.stops)]] for name, values in records.items()}
+
+
+def _cut(schedule: Schedule, longest: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The intervals and steps of rows of at most `longest` intervals, and the one that ends each of the schedule's."""
+    pieces = np.maximum(1, -(-schedule.intervals // longest))
+    ends = np.cumsum(pieces) - 1
+    intervals = np.full(pieces.sum(), longest)
+    intervals[ends] = schedule.intervals - (pieces - 1) * longest
+    return intervals, np.repeat(schedule.steps, pieces), ends
+
+
+def _rows(plan: Plan, shared: Any, own: Any) -> tuple[Orbit, Any]:
+    if not plan.bounded:
+        return run_rows(plan, shared, own)[:2]
+    (setup, probe, rows), (parameters, orbit) = shared, own
+    return lax.scan(lambda orbit, work: _guarded_row((setup, probe, work, parameters, orbit), plan=plan), orbit, rows)
+
+
+def _row(given: Any, *, plan: Plan) -> tuple[Orbit, Any]:
+    setup, probe, work, parameters, orbit = given
+    orbit, records, _ = run_rows(plan, (setup, probe, tuple(n[None] for n in work)), (parameters, orbit))
+    return orbit, jax.tree.map(lambda leaf: leaf[0], records)
+
+
+_guarded_row = eqx.filter_custom_jvp(_row)
+
+
+@_guarded_row.def_jvp
+def _guarded_row_jvp(primals: Any, tangents: Any, *, plan: Plan) -> Any:
+    """No derivative passes through a row that fails. Its NaN would reach the parameters that all members share."""
+    out = _guarded_row(*primals, plan=plan)
+
+    def only_if_ok(tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: jnp.where(out[0].status == Status.OK.value, leaf, 0), tree)
+
+    return out, only_if_ok(eqx.filter_jvp(_row, primals, only_if_ok(tangents), plan=plan)[1])

@@ -1,0 +1,61 @@
+"""What makes two calls the same call, in a form that can be stored, compared and told to the user."""
+
+import hashlib
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from ...systems import System
+from ..loop import Setup
+
+_DIGEST = "sha256:"
+_MOST_NAMED = 3
+
+
+def digest(tree: Any) -> str:
+    """A short text that differs whenever the structure or the bits of a pytree do, and is the same in any process."""
+    leaves, structure = jax.tree.flatten(tree)
+    hashed = hashlib.sha256(_without_addresses(str(structure)).encode())
+    for leaf in leaves:
+        if isinstance(leaf, np.ndarray | np.generic | jax.Array):
+            hashed.update(f"{leaf.shape}{leaf.dtype}".encode())
+            hashed.update(np.asarray(leaf, order="C").data)
+        else:
+            hashed.update(_without_addresses(repr(leaf)).encode())
+    return _DIGEST + hashed.hexdigest()[:32]
+
+
+def _without_addresses(text: str) -> str:
+    return re.sub(r" at 0x\w+", "", text)
+
+
+def describe_inputs(system: System, setup: Setup, x0: Any, basis: Any) -> dict[str, Any]:
+    """All that a run's settings leave out, by the names that a message gives them."""
+    frozen = setup.system
+    return {
+        "the equations": _DIGEST + frozen.program.code.digest[:32],
+        **{
+            f"the parameter {name}": digest(value) if np.ndim(value) else repr(np.asarray(value).item())
+            for name, value in system.parameters().items()
+        },
+        "the constants in the equations": digest(frozen.program.constants),
+        "the starts": digest(x0),
+        "the basis": digest(basis),
+        "the integrator's options": digest(setup.integrator),
+    }
+
+
+def differences(there: Mapping[str, Any], here: Mapping[str, Any]) -> str:
+    """In words, how two descriptions differ; empty if they don't."""
+    there, here = json.loads(json.dumps([dict(there), dict(here)], default=lambda value: value.tolist()))
+    found = []
+    for name in here | there:
+        old, new = (json.dumps(side.get(name)).replace('"', "") for side in (there, here))
+        if old != new:
+            plain = _DIGEST not in old + new and len(old + new) < 80
+            found.append(f"{name} ({old} there, {new} here)".replace("null", "none") if plain else name)
+    return ", ".join(found[:_MOST_NAMED]) + " and more" * (len(found) > _MOST_NAMED)

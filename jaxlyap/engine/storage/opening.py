@@ -1,0 +1,61 @@
+"""The files that a run's keywords name, checked before any work."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from ..hardware.processes import part_counts, part_path, processes
+from ..progress import Progress
+from .checkpoint import Checkpoint
+from .files import as_path, check_writable
+from .journal import Journal
+from .series import Nested, Refused
+
+
+def open_journal(
+    options: Mapping[str, Any], identify: Callable[[], dict[str, Any]], progress: Progress, *, spread: bool
+) -> Journal:
+    """The journal that `checkpoint` and `out` ask for. Within the package, `checkpoint` may be an outer journal."""
+    if isinstance(outer := options.get("checkpoint"), Journal):
+        return Nested(outer, identify)
+    out = folder = None
+    if "out" in options:
+        out = as_path(options["out"], "out")
+        if out.suffix.lower() == ".csv":
+            raise ValueError(f"out is {out}, but it streams to NetCDF. Name a .nc file, and save the result as CSV.")
+        check_writable(out)
+        folder = Path(os.path.realpath(out)).parent
+    if "checkpoint" not in options:
+        return Journal(folder)
+    path = as_path(options["checkpoint"], "checkpoint")
+    if out and os.path.realpath(out) == os.path.realpath(path):
+        raise ValueError(f"out and checkpoint are both {path}, but they are two files. Give each its own name.")
+    check_writable(path)
+    process, count = processes() if spread else (0, 1)
+    if others := (part_counts(path) | ({1} if path.exists() else set())) - {count}:
+        raise ValueError(
+            f"The checkpoint {path} is from another call, which differs in the number of processes ({min(others)} "
+            f"there, {count} here). Repeat that call, or give checkpoint a new name."
+        )
+    return Checkpoint(part_path(path, process, count) if count > 1 else path, identify, progress, folder)
+
+
+@contextlib.contextmanager
+def shared_checkpoint(path: Any, call: dict[str, Any], progress: Progress) -> Iterator[Journal | None]:
+    """What an analysis gives each of its runs as `checkpoint`, so that they all go into this one file, if there is one.
+
+    When the call is repeated the finished runs end at once, and lead it to the same choices.
+    """
+    if path is None:
+        yield None
+        return
+    journal, interrupted = open_journal({"checkpoint": path}, lambda: call, progress, spread=False), True
+    try:
+        yield journal
+        interrupted = False
+    except Refused as refusal:
+        raise refusal.args[0] from None
+    finally:
+        journal.close(interrupted=interrupted)

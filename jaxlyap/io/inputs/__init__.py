@@ -1,0 +1,1 @@
+"""Users' tables of starts, and DNA sequences."""

@@ -1,0 +1,1 @@
+"""Jobs for the command, from its flags or a TOML file."""

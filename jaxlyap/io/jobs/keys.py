@@ -1,0 +1,122 @@
+"""Every key of a job. Each is also a flag of the command, and those of an analysis are its function's keywords."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ... import analysis
+from . import values as kinds
+
+
+class Key(NamedTuple):
+    kind: kinds.Kind
+    help: str
+
+
+ANALYSES: dict[str, Callable[..., Any]] = {
+    "trajectory": analysis.trajectory,
+    "spectrum": analysis.spectrum,
+    "clvs": analysis.clvs,
+    "convergence": analysis.convergence,
+    "sali": analysis.sali,
+    "gali": analysis.gali,
+    "megno": analysis.megno,
+    "fli": analysis.fli,
+    "windowed": analysis.windowed,
+    "section": analysis.section,
+    "instantaneous": analysis.instantaneous,
+    "chaos-map": analysis.chaos_map,
+}
+
+MODEL = {
+    "param": Key(kinds.PARAMETERS, "A parameter, as in rho=30. Repeat it for more."),
+    "sweep": Key(kinds.AXES, "One system for each value, as in rho=20:30:11 or rho=20,28. Several are zipped."),
+    "sequence": Key(kinds.TEXT, "For pbd: the bases, or a FASTA, GenBank or text file of one or more sequences."),
+    "record": Key(kinds.TEXT, "The one sequence to take from that file, by name."),
+    "kind": Key(kinds.TEXT, "What a function in a file is: hamiltonian (the default), flow or map."),
+    "driven": Key(kinds.SWITCH, "That function takes the time first."),
+    "wrap": Key(kinds.INDICES, "The components of its state that are angles."),
+}
+
+STARTS = {
+    "x0": Key(kinds.ARRAY, "The start, as in 0,0.26,0.42,-0.25. By default the model's own."),
+    "states": Key(kinds.PATH, "A file of starts, one a row: CSV, TSV, text or .npy."),
+    "decimal": Key(kinds.TEXT, "That file's decimal mark, . or , if it could be either."),
+    "encoding": Key(kinds.TEXT, "The encoding of that file or of a file of sequences, if it isn't Unicode."),
+    "grid": Key(kinds.AXES, "Vary a coordinate of the start, as in y=-0.5:0.7:100. A second makes the vertical axis."),
+    "energy": Key(kinds.NUMBER, "Put the starts at this energy."),
+    "solve_for": Key(kinds.COORDINATE, "The component that is set to reach it. By default the first momentum."),
+    "temperature": Key(kinds.NUMBER, "For pbd: thermal starts at this temperature, in K."),
+    "energy_density": Key(kinds.NUMBER, "For chains: random starts with this energy per site."),
+    "count": Key(kinds.WHOLE, "How many of those random starts."),
+}
+
+#: The keywords of single analyses.
+_OWN = {
+    "t": Key(kinds.NUMBER, "The length of the run. By default a few seconds' work for a built-in model, else 1000."),
+    "transient": Key(kinds.NUMBER, "A time run first, and not counted."),
+    "samples": Key(kinds.WHOLE, "How many times to record."),
+    "save_every": Key(kinds.NUMBER, "The time between samples."),
+    "max_transient": Key(kinds.NUMBER, "Where an automatic transient gives up."),
+    "centre_correction": Key(kinds.SWITCH_OR_GROUPS, "Keep the vectors of equal exponents orthonormal."),
+    "retroactive": Key(kinds.SWITCH, "Take the forward transient from the past, so that the first sample is at x0."),
+    "along_flow": Key(kinds.SWITCH, "Start the first zero exponent's vector along the flow."),
+    "vectors": Key(kinds.SWITCH, "Keep the vectors (the default), or only what angles need."),
+    "memory": Key(kinds.BYTES, "A bound on the working storage, such as 500MB."),
+    "groups": Key(kinds.GROUPS, "Columns with equal exponents, as in 1,2 or [[1,2],[3,4]]."),
+    "threshold": Key(kinds.NUMBER, "The value at which an orbit stops."),
+    "indicator": Key(kinds.TEXT, "sali, gali, megno, fli, or exponent for the largest one."),
+    "window": Key(kinds.NUMBER, "The length of a window. By default t/50."),
+    "stride": Key(kinds.NUMBER, "The time from one window's start to the next. By default a window."),
+    "n": Key(kinds.WHOLE, "How many crossings. By default 1000."),
+    "coordinate": Key(kinds.COORDINATE, "The coordinate that is fixed on the section."),
+    "value": Key(kinds.NUMBER, "Its value there."),
+    "direction": Key(kinds.WHOLE, "1 where it rises, -1 where it falls, 0 for both."),
+    "t_max": Key(kinds.NUMBER, "The longest time to run. By default 1000 n."),
+    "period": Key(kinds.NUMBER, "In place of a surface, take the state at each multiple of this time."),
+}
+
+#: Where one analysis means something else by a keyword.
+_EXCEPTIONS = {
+    "clvs": {"transient": Key(kinds.LENGTHS, "One length, forward,backward, or auto.")},
+    "instantaneous": {"t": Key(kinds.NUMBER, "The time, for a driven system.")},
+}
+
+_COMMON = {
+    "k": Key(kinds.WHOLE, "How many tangent vectors."),
+    "dt": Key(kinds.NUMBER, "The time step; negative to run backwards. By default the model's own, else from tol."),
+    "integrator": Key(kinds.TEXT, "A scheme's name, such as aba864, gauss8 or dop853."),
+    "tol": Key(kinds.NUMBER, "Choose the step for this relative error."),
+    "tau": Key(kinds.NUMBER, "The time between orthonormalisations."),
+    "t0": Key(kinds.NUMBER, "The time of the start."),
+    "key": Key(kinds.WHOLE, "The seed of the random vectors, and of random starts."),
+    "basis": Key(kinds.ARRAY, "The starting vectors as the columns of a matrix, as in [[1],[0]]. By default random."),
+    "dtype": Key(kinds.TEXT, "float64 or float32."),
+    "progress": Key(kinds.SWITCH, "Show a bar. By default one appears in a terminal after 2 s."),
+    "distributed": Key(kinds.SWITCH, "Share the orbits among processes. On by itself under srun with several tasks."),
+}
+
+#: The common keywords that mean nothing to an analysis, since it fixes the number of its vectors.
+_WITHOUT = dict.fromkeys(("sali", "megno", "fli", "windowed"), ("k",)) | dict.fromkeys(
+    ("trajectory", "section"), ("k", "basis")
+)
+
+OUTPUT = {
+    "out": Key(kinds.PATH, "Save the result: NetCDF-4, or a table if the name ends in .csv."),
+    "plot": Key(kinds.PATH, "Draw the result: .png, .pdf or .svg."),
+    "json": Key(kinds.SWITCH, "Print the result as one JSON object."),
+    "checkpoint": Key(kinds.PATH, "A file from which the same command goes on after an interruption."),
+}
+
+
+def analysis_keys(verb: str) -> dict[str, Key]:
+    """The keys of one analysis: its function's own keywords, then the common ones if it takes them."""
+    known = _COMMON | _OWN | _EXCEPTIONS.get(verb, {})
+    taken = inspect.signature(ANALYSES[verb]).parameters
+    names = [*taken, *(_COMMON if "options" in taken else ())]
+    return {name: known[name] for name in names if name in known and name not in _WITHOUT.get(verb, ())}
+
+
+def tables(verb: str) -> dict[str, dict[str, Key]]:
+    """The four tables of a job, with their keys."""
+    return {"model": MODEL, "starts": STARTS, "analysis": analysis_keys(verb), "output": OUTPUT}

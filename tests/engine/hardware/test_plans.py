@@ -1,0 +1,84 @@
+"""Every fast shape of the loop gives what the plain one gives."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxlyap as jl
+from jaxlyap.engine.hardware import chunks, plan
+from tests import oracles
+from tests.oracles import HENON_HEILES_START as X0
+
+HH = jl.models.HenonHeiles()
+STARTS = X0 + 1e-2 * np.random.default_rng(0).normal(size=(70, 4))
+CHAIN = jl.models.PBD("A" * 12)
+
+
+@pytest.fixture
+def force(monkeypatch):
+    return lambda choice: monkeypatch.setattr(chunks, "choose_plan", choice)
+
+
+@pytest.mark.parametrize(
+    ("system", "x0", "k"),
+    [(HH, X0, 4), (HH, STARTS, 4), (CHAIN, CHAIN.initial_state(), 1), (CHAIN, CHAIN.initial_state(count=2), 24)],
+    ids=["scalars", "tiles", "one kernel", "band and Cholesky QR"],
+)
+def test_the_fast_path_equals_the_plain_one(force, system, x0, k):
+    fast = jl.spectrum(system, x0, 3, k=k)
+    force(lambda *_, **__: plan.Plan())
+    plain = jl.spectrum(system, x0, 3, k=k)
+    for name in ("exponents", "history", "state", "basis"):
+        np.testing.assert_allclose(getattr(fast, name), getattr(plain, name), atol=1e-10)
+
+
+def test_the_shape_for_a_gpu_gives_the_same_numbers(force):
+    expected = jl.spectrum(HH, STARTS, 3)
+    force(lambda *given, platform, **rest: plan.choose_plan(*given, platform="gpu", **rest))
+    np.testing.assert_allclose(jl.spectrum(HH, STARTS, 3).exponents, expected.exponents, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("system", "x0"), [(HH, STARTS), (CHAIN, CHAIN.initial_state(count=3))], ids=["small", "chain"]
+)
+def test_the_program_lowers_for_cuda_with_nothing_of_the_cpu(system, x0):
+    program = jax.jit(lambda x: jl.clvs(system, x, 3, transient=2).vectors)
+    text = jax.export.export(program, platforms=["cuda"])(x0).mlir_module()
+    assert "stablehlo.while" in text
+    assert "xla_cpu" not in text
+    assert "lapack" not in text
+
+
+def _ring(n):
+    return 3 * np.eye(n) - np.roll(np.eye(n), 1, 0) - np.roll(np.eye(n), -1, 0)
+
+
+def _by_indices(q):
+    return (q @ q + jnp.sum((q[np.roll(np.arange(len(q)), 1)] - q) ** 2)) / 2
+
+
+@pytest.mark.parametrize(
+    ("potential", "n"),
+    [
+        (_by_indices, 3),
+        (_by_indices, 20),
+        (lambda q: jnp.fft.fft(_ring(6)[0]).real @ jnp.abs(jnp.fft.fft(q)) ** 2 / 12, 6),
+        (lambda q: q @ jnp.linalg.solve(np.linalg.inv(_ring(6)), q) / 2, 6),
+        (lambda q: q @ _ring(20) @ q / 2, 20),
+    ],
+    ids=["few indices", "many indices", "FFT", "linear solve", "matrix"],
+)
+def test_any_jax_function_runs(potential, n):
+    system = jl.Hamiltonian(lambda q, p: p @ p / 2 + potential(q))
+    x0, basis = np.cos(np.arange(2.0 * n) ** 2), np.eye(2 * n)[:, :2]
+    result = jl.spectrum(system, x0, 1, dt=0.02, basis=basis)
+    x, w = oracles.carry(lambda z: np.concatenate([z[n:], -_ring(n) @ z[:n]]), x0, basis, 1)
+    np.testing.assert_allclose(result.state, x, atol=1e-8)
+    np.testing.assert_allclose(result.exponents, np.log(np.abs(np.diag(np.linalg.qr(w)[1]))), atol=1e-8)
+
+
+def test_a_chain_too_long_for_one_kernel_runs():
+    """Uniform motion of a long chain is that of one site."""
+    long, short = (jl.spectrum(jl.models.PBD("A" * n), np.repeat([0.0, 0.03], n), 0.3, k=1) for n in (4200, 12))
+    np.testing.assert_allclose(long.state[::4200], short.state[::12], atol=1e-13)

@@ -1,0 +1,233 @@
+import gzip
+import io
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
+from numpy.testing import assert_array_equal
+
+from jaxlyap.io import text
+from jaxlyap.io.inputs.read_states import read_states
+
+seeded = settings(derandomize=True, deadline=None, database=None, max_examples=200)
+TABLE = [[0.001, -2.5, 3], [4, 0.5, -6]]
+TABLES = arrays(float, array_shapes(min_dims=2, max_dims=2, min_side=2, max_side=5), elements=st.floats(-1e300, 1e300))
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("states") / "starts.csv"
+
+    def read(content, **options):
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_states(path, **options)
+
+    return read
+
+
+def npy(array):
+    file = io.BytesIO()
+    np.save(file, array)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "0.001,-2.5,3\n4,0.5,-6",
+        "Starts for run 3,,\n\nx,y,z\n0.001, -2.5, 3,\n,,\n4, .5, -6.,\n\n",
+        '"x","y, in m","z"\r\n"0.001","−2.5","3"\r\n"4","0.5","-6"\r\n',
+        "sep=;\nx;y;z\n0,001;-2,5;3\n4;0,5;-6\n",
+        '"0,001","-2,5",3\n4,"0,5",-6\n',
+        "x\ty\tz\n0,001\t-2,5\t3\n4\t0,5\t-6\n",
+        "! energy 0.125\n  1.0D-03 -0.25d+01  3.  # first\n% 1 2 3\n// more\n +4\t5E-1 -6\n\x1a",
+        "0,001 -2,5 3\n4 0,5 -6\n",
+        ",x,y,z\n0,0.001,-2.5,3\n1,4,0.5,-6\n",
+        ",0,1,2\n0,0.001,-2.5,3\n1,4,0.5,-6\n",
+        '"","x","y","z"\n"1",0.001,-2.5,3\n"2",4,0.5,-6\n',
+        "Hénon (Å)\n0.001,-2.5,3\n4,0.5,-6".encode("cp1252"),
+        "0.001\t-2.5\t3\r\n4\t0.5\t-6\r\n".encode("utf-16"),
+        npy(TABLE),
+        npy(np.asfortranarray(TABLE, ">f8")),
+        gzip.compress(npy(TABLE), mtime=0),
+    ],
+    ids=range(16),
+)
+def test_files_as_people_save_them(read, content):
+    assert_array_equal(read(content), np.array(TABLE), strict=True)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ("1,2\n3,4", {}, [[1, 2], [3, 4]]),
+        ("x\n0.1\n0.2", {}, [[0.1], [0.2]]),
+        ("0.1234-100 1.5+200", {}, [[0.1234e-100, 1.5e200]]),
+        ("x\n0,5\n0,05", {"decimal": ","}, [[0.5], [0.05]]),
+        ("1,234\t2", {"decimal": ","}, [[1.234, 2]]),
+        ("1,234\t0,5", {}, [[1.234, 0.5]]),
+        (npy([1, 2, 3]), {}, [[1, 2, 3]]),
+    ],
+)
+def test_edge_cases(read, content, options, expected):
+    assert_array_equal(read(content, **options), np.array(expected, float), strict=True)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("1,2,3\n\n4,5\n", "line 3: the row has 2 values, but line 1 has 3"),
+        ("1,2,3\n4,,6\n", "line 2: column 2 is empty"),
+        ("1\t\t3\n4\t\t6\n", "line 1: column 2 is empty"),
+        ("1,x,3\n4,5,6\n", "line 1: column 2 is 'x'"),
+        ("NA,NA\n4,5\n", "line 1: column 1 is 'NA'"),
+        ("1,2\n#N/A,5\n", "line 2: column 1 is '#N/A'"),
+        ("1,2\n#DIV/0!,5\n", "line 2: column 1 is '#DIV/0!'"),
+        ("1,2\n####,5\n", "line 2: column 1 is '####'"),
+        ("1 2\nnan 5\n", "line 2: column 1 is 'nan'"),
+        ("1 2\n3 1.#INF\n", "line 2: column 2"),
+        ("1 2\n1e999 5\n", "line 2: .*too large"),
+        ("1 2\n1_0 5\n", "line 2: column 1"),
+        ("1 2\n3 50%\n", "line 2: column 2"),
+        ("1 2\n***** 5\n", "line 2: .*Fortran"),
+        ("1.0-2.0 3.0\n", "line 1: .*run together"),
+        ("2\n1 2\n3 4\n", "line 2: the row has 2 values"),
+        ("1,2\nTotal,2\n", "line 2: column 1 is 'Total'"),
+        ("x,y\n0,1,0,2\n", "line 1: the header has 2 names"),
+        ("0,5\n0,05\n", "line 2: .*decimal commas"),
+        ("x\n0,5\n0,25\n", "line 2: .*decimal commas"),
+        ("1,234\t2\n", "line 1: .*thousands"),
+        ("1 234,5\t2\n", "line 1: .*thousands"),
+        ("0,5;1\n1.234;2\n", "line 2: .*one decimal mark"),
+        ("0,1,2\n0.1,0.2,0.3\n", "line 1: .*pandas"),
+        (",x,y\n3,0.1,0.2\n7,0.1,0.2\n", "line 1: .*row labels"),
+        ("# nothing\n", "no states"),
+        ("x,y\n", "line 1: no row of numbers"),
+        (npy(np.array([{}], object)), "type object"),
+        (npy([1j]), "type complex128"),
+        (npy(np.ones((2, 2, 2))), r"shape \(2, 2, 2\)"),
+        (npy(np.ones((0, 4))), r"shape \(0, 4\)"),
+        (npy([[1, 2], [3, np.nan]]), "row 1 .*not finite"),
+        (npy(TABLE)[:-1], "cut off"),
+        (npy(TABLE)[:20], "header is damaged"),
+        (npy(TABLE) * 2, "more data follows"),
+        (npy(TABLE).replace(b"(2, 3), }" + b" " * 12, b"(2000000000000, 3), }"), "limit"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "npy",
+)
+def test_faults_are_named(read, content, message):
+    with pytest.raises(ValueError, match=rf"starts\.csv[,:] .*{message}"):
+        read(content)
+
+
+XYP = ("x", "y", "px", "py")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "x,px,y,py\n1,3,2,4",
+        "P_y;Px;Y (m);x\n4;3;2;1",
+        ",x,px,y,py\n0,1,3,2,4",
+        "# x px y py\n# from a run\n1 3 2 4",
+        "% columns: x, px, y, py\n1 3 2 4",
+        "# px and py are the momenta of x and y\n1 2 3 4",
+        "x,y,vx,vy\n1,2,3,4",
+        "```csv\n1,2,3,4\n```",
+    ],
+)
+def test_columns_go_by_their_names(read, content):
+    assert read(content, coordinates=XYP).tolist() == [[1, 2, 3, 4]]
+
+
+@pytest.mark.parametrize(
+    ("header", "coordinates", "message"),
+    [
+        ("x,vx,y,vy", XYP, r"line 1: y is column 3, but the state is \(x, y, px, py\)"),
+        ("x,px,y,py", None, "line 1: the columns are 'x, px, y, py', .*positions first"),
+        ("# q1 p1 q2 p2", XYP, "positions first"),
+        ("x,y,py,px", None, "positions first"),
+        ("x,y,px,py", "xy", "a list of different names"),
+    ],
+)
+def test_a_header_in_another_order_is_never_ignored(read, header, coordinates, message):
+    with pytest.raises(ValueError, match=message):
+        read(header + "\n1,2,3,4", coordinates=coordinates)
+
+
+def test_the_limit_on_numbers(read, monkeypatch):
+    monkeypatch.setattr(text, "MAX_VALUES", 5)
+    with pytest.raises(ValueError, match="limit of 5 numbers"):
+        read("1 2 3\n4 5 6")
+
+
+@seeded
+@given(
+    table=TABLES,
+    style=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", " .", " ,"]),
+    exponent=st.sampled_from("eED"),
+    title=st.sampled_from(["", "My starts\n", "# 1 2 3\n\n"]),
+    end=st.sampled_from(["\n", "\r\n", "\n\n"]),
+    block=st.sampled_from([16, 2**18]),
+)
+def test_any_table_comes_back_bit_for_bit(read, table, style, exponent, title, end, block):
+    rows = [style[0].join(f"{x:.17e}".replace(".", style[1]).replace("e", exponent) for x in row) for row in table]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(text, "_BLOCK", block)
+        found = read(title + end.join(rows))
+    assert found.shape == table.shape
+    assert found.tobytes() == table.tobytes()
+
+
+@seeded
+@given(
+    table=TABLES,
+    delimiter=st.sampled_from(",;\t "),
+    junk=st.sampled_from(["?", "1.2.3", "--1", "1e", "x"]),
+    data=st.data(),
+)
+def test_a_spoilt_cell_is_reported_on_its_line(read, table, delimiter, junk, data):
+    cells = [[f"{x:e}" for x in row] for row in table]
+    i, j = (data.draw(st.integers(0, size - 1)) for size in table.shape)
+    cells[i][j] = junk
+    with pytest.raises(ValueError, match=f"line {i + 1}: column {j + 1} "):
+        read("\n".join(map(delimiter.join, cells)))
+
+
+@settings(seeded, max_examples=500)
+@given(
+    style=st.sampled_from([",.", ";.", ";,", "\t,", " .", " ,"]),
+    cells=st.lists(
+        st.text("019.,-+eD \t", max_size=4) | st.sampled_from(["1", "05", "1.5", "1,5"]), min_size=2, max_size=2
+    ),
+)
+def test_a_row_means_the_same_in_any_block(read, style, cells):
+    """Blocks after the first go through NumPy's parser."""
+
+    def outcome():
+        try:
+            return read(f"0{style[1]}25{style[0]}1{style[1]}00000000000000\n" + style[0].join(cells)).tolist()
+        except ValueError as error:
+            return str(error)
+
+    whole = outcome()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(text, "_BLOCK", 16)
+        assert outcome() == whole
+
+
+@settings(seeded, max_examples=500)
+@given(
+    st.binary(max_size=40)
+    | st.text('01.,;-eD"#x| \t\n\xa0', max_size=30)
+    | st.builds(lambda i, byte: npy(TABLE)[:i] + byte + npy(TABLE)[i + 1 :], st.integers(6, 80), st.binary(max_size=1))
+)
+def test_any_content_gives_states_or_an_error_that_names_the_file(read, content):
+    try:
+        found = read(content)
+    except ValueError as error:
+        assert "starts.csv" in str(error)
+    else:
+        assert found.ndim == 2 and found.size and np.isfinite(found).all()
