@@ -49,7 +49,7 @@ from .io import load, read_sequences, read_states
 from .linalg import principal_angles, principal_vectors, subspace_distance
 from .systems import Flow, Hamiltonian, Map, System, at_energy, parameter, stack, sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Adaptive",

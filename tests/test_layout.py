@@ -2,15 +2,18 @@
 
 import ast
 import importlib.util
+import inspect
 import subprocess
 import sys
 from pathlib import Path
+
+import jaxlyap as jl
 
 PACKAGE = Path(__file__).parents[1] / "jaxlyap"
 
 #: A part may import only from the rows above its own.
 LAYERS = [
-    {"errors"},
+    {"errors", "arrays"},
     {"precision"},
     {"arguments"},
     {"tracing"},
@@ -51,3 +54,43 @@ def test_importing_the_package_loads_nothing_heavy():
     heavy = ("matplotlib", "xarray", "diffrax", "optax")
     code = f"import sys, jaxlyap; print([name for name in {heavy} if name in sys.modules])"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "[]\n"
+
+
+ROOMS = {
+    "engine": {"control", "hardware", "storage"},
+    "analysis": {"exponents", "vectors", "indicators", "orbits", "gradients"},
+    "io": {"results", "inputs", "jobs"},
+}
+#: A public function that shares a file with the one that it is a form of.
+TOGETHER = {"section_of": "section", "to_xarray": "layout"}
+
+
+def test_the_rooms_are_by_topic_and_small():
+    def rooms(folder):
+        return {path.parent.name for path in folder.glob("*/*.py")}
+
+    for part, wanted in ROOMS.items():
+        assert rooms(PACKAGE / part) == wanted
+        assert rooms(Path(__file__).parent / part) == wanted
+    crowded = [folder for folder in (PACKAGE, *PACKAGE.rglob("*/")) if len(list(folder.glob("*.py"))) > 16]
+    assert crowded == []
+
+
+def test_a_public_function_lives_in_the_file_of_its_name():
+    public = [getattr(jl, name) for name in jl.__all__]
+    homes = {f.__name__: f.__module__.split(".") for f in public if inspect.isfunction(f)}
+    homes = {name: home[-1] for name, home in homes.items() if home[1] in ("analysis", "io")}
+    assert len(homes) > 15
+    assert {name: home for name, home in homes.items() if home != TOGETHER.get(name, name)} == {}
+
+
+def test_the_methods_know_nothing_of_storage_or_hosts():
+    """They see the engine through its exports, and `Run` through the members that are not about files or processes."""
+    known = []
+    for path in (PACKAGE / "analysis").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Attribute) and node.attr in ("journal", "part"):
+                known.append((path.name, node.attr))
+            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("engine."):
+                known.append((path.name, node.module))
+    assert known == []

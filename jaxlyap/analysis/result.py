@@ -13,12 +13,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ..arguments import is_traced
-from ..engine import Orbit, Run, Settings, Status
+from ..engine import Orbit, Run, Settings, Status, troubles
 from ..errors import LyapunovWarning
 from .display import Table, as_html, as_text, describe
 
-#: A relative energy error above this is warned of.
-LARGE_ENERGY_ERROR = 1e-3
 #: Arrays larger than this stay NumPy's, since handing them to JAX would copy them, perhaps into a GPU.
 _LARGEST_ON_DEVICE = 2**26
 
@@ -98,7 +96,7 @@ def as_result(leaf: Any) -> Any:
 def warn_of(run: Run, orbit: Orbit, *complaints: str) -> None:
     """Warn once of failed orbits, a large energy error and any complaints, if the values are concrete."""
     if not run.traced:
-        warn(*_troubles(run, orbit), *complaints)
+        warn(*troubles(run, orbit), *complaints)
 
 
 def warn(*messages: str) -> None:
@@ -108,26 +106,3 @@ def warn(*messages: str) -> None:
         frame, level = frame.f_back, level + 1
     if messages:
         warnings.warn(" ".join(messages), LyapunovWarning, stacklevel=level)
-
-
-def _troubles(run: Run, orbit: Orbit) -> list[str]:
-    messages = []
-    failed = np.flatnonzero((orbit.status != Status.OK) & (orbit.status != Status.FORBIDDEN))
-    if len(failed):
-        status = Status(int(orbit.status[failed[0]]))
-        cause = f"{status.cause} by t = {run.time(int(orbit.steps[failed[0]])):.6g}"
-        if run.shape:
-            index = ", ".join(map(str, np.unravel_index(run.part.start + failed[0], run.part.shape)))
-            messages.append(f"{len(failed)} of {run.size} orbits failed (first: orbit {index}, {cause}).")
-            messages.append(f"{status.remedy} Their results are NaN; see result.status.")
-        else:
-            messages.append(f"The orbit failed ({cause}). {status.remedy} Its results are NaN; see result.status.")
-    error = np.nan_to_num(run.energy_error(orbit)[orbit.status == 0]).max(initial=0)
-    if error > LARGE_ENERGY_ERROR and error > (run.tol or 0):
-        messages.append(f"The relative energy error reached {error:.1e}. Take a shorter dt.")
-    elif run.tol and error > 100 * run.tol:
-        messages.append(
-            f"The relative energy error reached {error:.1e}, though a short trial met tol = {run.tol:g} with "
-            f"dt = {run.dt:.3g}. Take a smaller tol, or set dt."
-        )
-    return messages

@@ -1,27 +1,43 @@
 """The one loop, and all that runs it: schedules, failure flags, tiles and devices, chunks and checkpoints."""
 
+from .control.horizon import HORIZON
+from .control.troubles import LARGE_ENERGY_ERROR, troubles
+from .hardware.kernel import one_blas_thread
 from .hardware.memory import check_fits, parse_bytes
+from .hardware.xla import inside_jit
+from .history import history_length, record_history
 from .loop import Interval, Member, Orbit, Probe
 from .options import Options, Settings
+from .progress import Progress
 from .run import Run
 from .schedule import Schedule, every, logarithmic
 from .status import Status
+from .storage.series import Series
 from .tape import Rewinder, Tape
 
 __all__ = [
+    "HORIZON",
+    "LARGE_ENERGY_ERROR",
     "Interval",
     "Member",
     "Options",
     "Orbit",
     "Probe",
+    "Progress",
     "Rewinder",
     "Run",
     "Schedule",
+    "Series",
     "Settings",
     "Status",
     "Tape",
     "check_fits",
     "every",
+    "history_length",
+    "inside_jit",
     "logarithmic",
+    "one_blas_thread",
     "parse_bytes",
+    "record_history",
+    "troubles",
 ]

@@ -40,3 +40,12 @@ def given_basis(basis: Any, length: int, dtype: Any) -> Any:
     if not finite.any() or (np.diagonal(r, 0, -2, -1) <= 100 * np.finfo(dtype).eps * np.abs(r).max(-2)).any():
         raise ValueError("The columns of basis must be finite and linearly independent.")
     return np.where(finite, q, np.nan)
+
+
+def describe_key(key: Any) -> int | list[int] | None:
+    """A key as plain numbers, for the settings."""
+    if is_traced(key):
+        return None
+    with jax.ensure_compile_time_eval():
+        typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+        return np.asarray(jax.random.key_data(key) if typed else key).tolist()

@@ -1,31 +1,37 @@
 """The one loop: a `lax.scan` that carries one orbit and its tangent vectors. An analysis adds a `Probe` to it."""
 
-from typing import Any, ClassVar, NamedTuple
+from types import ModuleType
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import DTypeLike, Float, Int, PyTree
 
+from ..arrays import AnyArray, Flag, Integer, Parameters, PerMember, Records, Scalar, State, Triangle, Vectors
 from ..integrators import Advanced, Integrator
 from ..linalg import SMALL, diagonal, orthonormalise
-from ..systems import Frozen
+from ..systems import Frozen, System
 from ..tracing import Count, repeat
 from .hardware import xla
 from .hardware.plan import Plan
 from .status import Status
 
+#: For each row of a schedule, its intervals and the steps in each.
+Rows = tuple[Int[AnyArray, " rows"], Int[AnyArray, " rows"]]
+
 
 class Energy(NamedTuple):
     """H at the start, H now, the largest difference between them so far, and the largest kinetic energy so far."""
 
-    start: Any
-    now: Any
-    drift: Any
-    kinetic: Any
+    start: Scalar
+    now: Scalar
+    drift: Scalar
+    kinetic: Scalar
 
-    def scale(self, xp: Any) -> Any:
+    def scale(self, xp: ModuleType) -> Scalar:
         """What errors are relative to: |H|, or the kinetic energy if H is next to nothing beside it."""
         size = xp.where(abs(self.start) >= 1e-3 * self.kinetic, abs(self.start), self.kinetic)
         return xp.where(size == 0, 1, size)
@@ -34,23 +40,23 @@ class Energy(NamedTuple):
 class Orbit(NamedTuple):
     """What the loop carries. Outside the loop each leaf has one more axis in front, for the ensemble's members."""
 
-    x: Any
-    #: Orthonormal tangent vectors, `(N, k)`.
-    basis: Any
-    #: The sum of the logarithms of R's diagonal, `(k,)`.
-    growth: Any
+    x: State
+    #: Orthonormal tangent vectors.
+    basis: Vectors
+    #: The sum of the logarithms of R's diagonal.
+    growth: Float[AnyArray, " k"]
     #: Steps since `t0`. It stands still once the orbit has failed or is done.
-    steps: Any
-    status: Any
+    steps: Integer
+    status: Integer
     energy: Energy
     #: The probe's own pytree.
-    memo: Any
+    memo: PyTree
 
 
-def fresh_orbit(x: Any, basis: Any, memo: Any = None) -> Orbit:
+def fresh_orbit(x: PerMember, basis: PerMember, memo: PyTree = None) -> Orbit:
     """An ensemble that hasn't yet taken a step."""
 
-    def zeros(dtype: Any, *shape: int) -> np.ndarray:
+    def zeros(dtype: DTypeLike, *shape: int) -> np.ndarray:
         return np.broadcast_to(np.zeros((), jax.dtypes.canonicalize_dtype(dtype)), (len(x), *shape))
 
     growth = zeros(np.float64, basis.shape[-1])
@@ -62,25 +68,25 @@ class Setup(eqx.Module):
 
     system: Frozen
     integrator: Integrator
-    dt: Any
-    t0: Any
+    dt: Scalar
+    t0: Scalar
 
 
 class Member(NamedTuple):
     """One member's system and integrator, for use inside the loop."""
 
-    system: Any
+    system: System
     setup: Setup
     plan: Plan
 
-    def time(self, orbit: Orbit) -> Any:
+    def time(self, orbit: Orbit) -> Scalar:
         """The time on the user's clock."""
         return self.setup.t0 + orbit.steps.astype(self.setup.dt.dtype) * self.setup.dt
 
-    def advance(self, t: Any, x: Any, w: Any, dt: Any, steps: Count) -> Advanced:
+    def advance(self, t: Scalar, x: State, w: Vectors, dt: Scalar, steps: Count) -> Advanced:
         """Take steps of any length from a state and its vectors, `(N, k)`; k may be 0."""
 
-        def advance(t: Any, x: Any, w: Any, dt: Any, n: Any) -> Advanced:
+        def advance(t: Scalar, x: State, w: Vectors, dt: Scalar, n: Integer) -> Advanced:
             count = steps._replace(n=n)
             return self.setup.integrator.advance(self.system, t, x, w, dt, count, unroll=self.plan.unroll)
 
@@ -93,7 +99,7 @@ class Interval(NamedTuple):
 
     before: Orbit
     steps: Count
-    r: Any
+    r: Triangle
 
 
 class Probe(eqx.Module):
@@ -109,36 +115,38 @@ class Probe(eqx.Module):
     #: Whether `paused` can hold. The rows of the schedule are then never cut, so keep each to a fraction of a second.
     pauses: ClassVar[bool] = False
 
-    def update(self, member: Member, orbit: Orbit, interval: Interval) -> Any:
+    def update(self, member: Member, orbit: Orbit, interval: Interval) -> PyTree:
         """The memo after an interval."""
         return orbit.memo
 
-    def record(self, member: Member, orbit: Orbit) -> dict[str, Any]:
+    def record(self, member: Member, orbit: Orbit) -> Records:
         """What to keep at a stop. It is blanked (NaN, or 0 if not a float) once the orbit has failed or is done."""
         return {}
 
-    def done(self, orbit: Orbit) -> Any:
+    def done(self, orbit: Orbit) -> Flag:
         """Whether the orbit needs no more time."""
         return False
 
-    def paused(self, orbit: Orbit) -> Any:
+    def paused(self, orbit: Orbit) -> Flag:
         """Whether the orbit skips the rest of this row, to have an event recorded."""
         return False
 
-    def resume(self, orbit: Orbit) -> Any:
+    def resume(self, orbit: Orbit) -> PyTree:
         """The memo at the start of a row."""
         return orbit.memo
 
 
-def run_rows(plan: Plan, shared: tuple[Setup, Probe, Any], own: tuple[list[Any], Orbit]) -> tuple[Orbit, Any, Any]:
+def run_rows(
+    plan: Plan, shared: tuple[Setup, Probe, Rows], own: tuple[Parameters, Orbit]
+) -> tuple[Orbit, Records, Flag]:
     """Take one member through rows of (intervals, steps). Returns its orbit, every row's record, and if it goes on."""
     (setup, probe, rows), (parameters, orbit) = shared, own
     member = Member(setup.system.member(parameters), setup, plan)
 
-    def finished(orbit: Orbit) -> Any:
+    def finished(orbit: Orbit) -> Flag:
         return (orbit.status != Status.OK.value) | probe.done(orbit)
 
-    def row(orbit: Orbit, work: Any) -> tuple[Orbit, Any]:
+    def row(orbit: Orbit, work: tuple[Integer, Integer]) -> tuple[Orbit, Records]:
         intervals, steps = map(Count, work, plan.bounds)
         orbit = repeat(
             lambda _, orbit: _interval(member, probe, orbit, steps),
@@ -158,7 +166,7 @@ def run_rows(plan: Plan, shared: tuple[Setup, Probe, Any], own: tuple[list[Any],
     return orbit, records, ~finished(orbit)
 
 
-def blank(like: Any) -> Any:
+def blank(like: AnyArray) -> Scalar:
     """What stands in a record that wasn't made."""
     return like.dtype.type(float("nan") if like.dtype.kind == "f" else 0)
 
@@ -166,7 +174,7 @@ def blank(like: Any) -> Any:
 def _interval(member: Member, probe: Probe, before: Orbit, steps: Count) -> Orbit:
     system = member.setup.system
     x, w, converged = member.advance(member.time(before), before.x, before.basis, member.setup.dt, steps)
-    basis, r = orthonormalise(w, plain=member.plan.plain_qr)
+    basis, r = orthonormalise(w, householder=member.plan.householder)
     stretches = diagonal(r)
     # Below this share of its column, a diagonal entry has fewer than three right digits. NaN fails the test too.
     sizes = jnp.abs(r).sum(0) if len(r) <= SMALL else jnp.ones_like(stretches) @ jnp.abs(r)
@@ -190,8 +198,8 @@ def _interval(member: Member, probe: Probe, before: Orbit, steps: Count) -> Orbi
     return orbit._replace(memo=probe.update(member, orbit, Interval(before, steps, r)))
 
 
-def _energies(member: Member, x: Any) -> tuple[Any, Any]:
+def _energies(member: Member, x: State) -> tuple[Scalar, Scalar]:
     """H, and |p · ∂H/∂p| / 2: the kinetic energy, which gives the errors a scale when H is near zero."""
     q, p = jnp.split(x, 2)
-    energy, slope = jax.jvp(lambda p: member.system.value(q, p, 0.0), (p,), (p,))
+    energy, slope = jax.jvp(lambda p: member.system.formula(q, p), (p,), (p,))
     return energy, jnp.abs(slope) / 2

@@ -13,7 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
+from ..arrays import PerMember, Records, Triangle
 from .hardware import chunks, traced
 from .hardware.memory import format_bytes
 from .hardware.plan import Plan
@@ -28,11 +30,11 @@ _PIECE_BYTES, _PIECE_INTERVALS = 2**25, 2**15
 class Rewinder(eqx.Module):
     """One step of a backward pass, for one member."""
 
-    def step(self, carry: Any, r: Any) -> Any:
+    def step(self, carry: PyTree, r: Triangle) -> PyTree:
         """The carry at the start of an interval, from the carry at its end and the interval's R."""
         raise NotImplementedError
 
-    def record(self, carry: Any) -> dict[str, Any]:
+    def record(self, carry: PyTree) -> Records:
         """What to keep at the positions asked for."""
         return {}
 
@@ -40,10 +42,10 @@ class Rewinder(eqx.Module):
 class _Factors(Probe):
     dense: ClassVar[bool] = True
 
-    def update(self, member: Member, orbit: Orbit, interval: Interval) -> Any:
+    def update(self, member: Member, orbit: Orbit, interval: Interval) -> Triangle:
         return interval.r
 
-    def record(self, member: Member, orbit: Orbit) -> dict[str, Any]:
+    def record(self, member: Member, orbit: Orbit) -> Records:
         return {"x": orbit.x, "basis": orbit.basis, "growth": orbit.growth, "r": orbit.memo}
 
 
@@ -57,7 +59,7 @@ class _Segment(NamedTuple):
     schedule: Schedule
     piece: int
     starts: Any
-    r: Any
+    r: PerMember
 
 
 class Tape:
@@ -84,7 +86,7 @@ class Tape:
         orbit = cls.ready(run, orbit)
         return run.advance(_Factors(), orbit, run.schedule(steps).unrecorded())[0] if steps else orbit
 
-    def extend(self, schedule: Schedule, keep: Sequence[str] = ()) -> dict[str, Any]:
+    def extend(self, schedule: Schedule, keep: Sequence[str] = ()) -> Records:
         """Run a schedule. Returns those of "x", "basis" and "growth" in `keep`, at its stops: `(size, stops, ...)`."""
         count = int(schedule.intervals.sum())
         if self.run.traced:
@@ -101,11 +103,11 @@ class Tape:
         stops = {name: rows.stops & (name in keep) for name in _RECORDS}
         return self.run.advance(_Factors(), orbit, rows, stops | {"r": rows.intervals > 0})
 
-    def _extend_in_pieces(self, schedule: Schedule, count: int, keep: Sequence[str]) -> dict[str, Any]:
+    def _extend_in_pieces(self, schedule: Schedule, count: int, keep: Sequence[str]) -> Records:
         run, r = self.run, self.orbit.memo
         piece, stored = self._divide(count)
         pieces = -(-count // piece)
-        run.progress.expect(run.size * schedule.length)
+        run.expect(schedule.length)
 
         def forward(state: Any) -> Any:
             i, filled, orbit, starts, store, records = state
@@ -144,7 +146,7 @@ class Tape:
         self._free -= starts + stored * each
         return piece, stored
 
-    def rewind(self, rewinder: Rewinder, carry: Any, *, at: Any = (), until: int = 0) -> tuple[Any, dict[str, Any]]:
+    def rewind(self, rewinder: Rewinder, carry: PyTree, *, at: Any = (), until: int = 0) -> tuple[Any, Records]:
         """Take a carry, with the members' axis, from the end of the tape back to `until`, where an `extend` began.
 
         Returns it, and its records `(size, len(at), ...)` at the ascending positions `at`, all short of the end.
@@ -167,7 +169,7 @@ class Tape:
         kernel, block, shapes = chunks.prepare(_rewind_rows, arguments, run.size, like.shape[-1], dense=True)
         pieces = [(s, first) for s in segments for first in range(0, int(s.schedule.intervals.sum()), s.piece)]
         lost = sum(s.schedule.length * (1 - s.r.shape[1] / s.schedule.intervals.sum()) for s in segments)
-        run.progress.expect(run.size * lost)
+        run.expect(lost)
 
         def backward(state: Any) -> Any:
             left, carry, records = state
@@ -212,7 +214,7 @@ def _rewind_rows(plan: Plan, shared: tuple[Rewinder, Any], own: tuple[Any, Any])
     """The backward pass of one member. Rows that aren't `real` are padding."""
     (rewinder, real), (carry, r) = shared, own
 
-    def row(carry: Any, given: Any) -> Any:
+    def row(carry: PyTree, given: Any) -> Any:
         real, r = given
         carry = (
             rewinder.step(carry, r) if real is None else lax.cond(real, lambda: rewinder.step(carry, r), lambda: carry)

@@ -7,10 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..arguments import positive, whole
+from ..arrays import Integer, Scalar, State, Vectors
 from ..linalg import positive_qr
+from ..systems import System
 from ..tracing import Count, repeat
 from .base import Advanced, Integrator, time_after
 from .tangent import push
@@ -75,24 +77,26 @@ class Adaptive(Integrator):
         self.evaluations = getattr(getattr(solver, "tableau", None), "num_stages", 1)
 
     @property
-    def plain(self) -> bool:
+    def fusable(self) -> bool:
         return False
 
+    plain = fusable  # its name in release 0.1
+
     def advance(
-        self, system: Any, t: Any, x: Float[Array, " N"], w: Float[Array, "N k"], dt: Any, steps: Count, *, unroll: bool
+        self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, steps: Count, *, unroll: bool
     ) -> Advanced:
         import diffrax
 
         controller = self._controller(x.dtype)
         rtol = getattr(controller, "rtol", 0)
 
-        def field(elapsed: Any, y: tuple[Array, ...], start: Any) -> tuple[Array, ...]:
+        def field(elapsed: Scalar, y: tuple[Array, ...], start: Scalar) -> tuple[Array, ...]:
             x, u, _ = y
             rate, pushed = push(lambda x: system.right_side(x, time_after(start, 1, elapsed)), x, u)
             growth = (u * pushed).sum(0) / (u * u).sum(0)
             return rate, pushed - u * growth[None], growth
 
-        def step(i: Any, before: Advanced) -> Advanced:
+        def step(i: Integer, before: Advanced) -> Advanced:
             x, w, converged = before
             h = jnp.asarray(dt, x.dtype)
             # An orbit that has failed is not integrated: it would use up max_steps every time.

@@ -1,20 +1,21 @@
 """What the engine asks of an integrator."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
+from ..arrays import AnyArray, Flag, Scalar, State, Vectors
+from ..systems import System
 from ..tracing import Count
 
 
 class Advanced(NamedTuple):
     """A state and its tangent vectors some steps later, and whether every implicit step converged."""
 
-    x: Float[Array, " N"]
-    w: Float[Array, "N k"]
-    converged: Any = True
+    x: State
+    w: Vectors
+    converged: Flag = True
 
 
 class Integrator(eqx.Module):
@@ -26,18 +27,18 @@ class Integrator(eqx.Module):
     evaluations: int = eqx.field(static=True)
 
     @property
-    def plain(self) -> bool:
+    def fusable(self) -> bool:
         """Whether a step is arithmetic and loops alone, so that it may be scalarised and fused into one kernel."""
         return True
 
     def advance(
-        self, system: Any, t: Any, x: Float[Array, " N"], w: Float[Array, "N k"], dt: Any, steps: Count, *, unroll: bool
+        self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, steps: Count, *, unroll: bool
     ) -> Advanced:
         """Take one or more steps from time `t`. `k` may be 0. `unroll` says that a longer loop body is wanted."""
         raise NotImplementedError
 
 
-def time_after(t: Any, steps: Any, dt: Any) -> Any:
+def time_after(t: Scalar, steps: AnyArray, dt: Scalar) -> Scalar:
     """The time some steps after `t`, whole or not. It keeps the precision of `t`, and no round-off builds up."""
     t = jnp.asarray(t, jnp.result_type(t, float))
     return t + jnp.asarray(steps, t.dtype) * jnp.asarray(dt, t.dtype)

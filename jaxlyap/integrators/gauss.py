@@ -1,17 +1,19 @@
 """Gauss-Legendre collocation: implicit, symmetric, and symplectic for any Hamiltonian (Sanz-Serna 1988)."""
 
 import functools
+from collections.abc import Callable
 from fractions import Fraction
 from math import comb
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 from numpy.polynomial import polynomial as poly
 
+from ..arrays import Flag, Integer, Scalar, State, Vectors
+from ..systems import System
 from ..tracing import Count, computed_once, repeat
 from .base import Advanced, Integrator, time_after
 from .fixed_point import fixed_point
@@ -57,7 +59,7 @@ class Gauss(Integrator):
         self.name, self.order, self.evaluations, self.band = name, 2 * stages, stages * _SWEEPS[stages], band
 
     def advance(
-        self, system: Any, t: Any, x: Float[Array, " N"], w: Float[Array, "N k"], dt: Any, steps: Count, *, unroll: bool
+        self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, steps: Count, *, unroll: bool
     ) -> Advanced:
         table = gauss_tableau(GAUSS[self.name])
         h = jnp.asarray(dt, x.dtype)
@@ -65,14 +67,14 @@ class Gauss(Integrator):
         def at_every_stage(value: Array) -> Array:
             return jnp.broadcast_to(value, (len(table.b), *value.shape))
 
-        def collocate(start: Array, slopes: Any) -> tuple[Array, Any]:
+        def collocate(start: Array, slopes: Callable[[Array], Array]) -> tuple[Array, Flag]:
             def update(stages: Array) -> Array:
                 rates = jnp.unstack(computed_once(slopes(stages)))
                 return jnp.stack([start + h * weighted(row, rates) for row in table.a])
 
             return fixed_point(update, at_every_stage(start))
 
-        def step(i: Any, before: Advanced) -> Advanced:
+        def step(i: Integer, before: Advanced) -> Advanced:
             x, w, converged = before
             times = time_after(t, i + table.c, dt)
             field = functools.partial(jax.vmap(lambda t, x: system.right_side(x, t)), times)
@@ -80,7 +82,7 @@ class Gauss(Integrator):
             if not w.size:
                 return Advanced(x + h * weighted(table.b, jnp.unstack(field(states))), w, converged & solved)
 
-            def pushed(t: Any, x: Array, w: Array) -> tuple[Array, ...]:
+            def pushed(t: Scalar, x: Array, w: Array) -> tuple[Array, ...]:
                 return push(lambda x: system.right_side(x, t), x, w, self.band)[::-1]
 
             # Linearising in the vectors takes all that depends on the states alone out of their iteration.

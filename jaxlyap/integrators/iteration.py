@@ -1,11 +1,10 @@
 """A map is its own integrator."""
 
-from typing import Any
-
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from ..systems import wrapped
+from ..arrays import Integer, Scalar, State, Vectors
+from ..systems import System, wrapped
 from ..tracing import Count, repeat
 from .base import Advanced, Integrator, time_after
 from .tangent import Band, push
@@ -20,9 +19,9 @@ class Iteration(Integrator):
         self.name, self.order, self.evaluations, self.band = "map", 0, 1, band
 
     def advance(
-        self, system: Any, t: Any, x: Float[Array, " N"], w: Float[Array, "N k"], dt: Any, steps: Count, *, unroll: bool
+        self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, steps: Count, *, unroll: bool
     ) -> Advanced:
-        def step(i: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def step(i: Integer, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             x, w = push(lambda x: system.right_side(x, time_after(t, i, 1)), *carry, self.band)
             return wrapped(x, system.wrap), w
 

@@ -1,12 +1,13 @@
 """Explicit Runge-Kutta integrators with a fixed step."""
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
+from ..arrays import Integer, Scalar, State, Vectors
+from ..systems import System
 from ..tracing import Count, computed_once, repeat
 from .base import Advanced, Integrator, time_after
 from .tableaux import TABLEAUX, weighted
@@ -22,12 +23,12 @@ class RungeKutta(Integrator):
         self.name, self.order, self.evaluations, self.band = name, TABLEAUX[name].order, len(TABLEAUX[name].b), band
 
     def advance(
-        self, system: Any, t: Any, x: Float[Array, " N"], w: Float[Array, "N k"], dt: Any, steps: Count, *, unroll: bool
+        self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, steps: Count, *, unroll: bool
     ) -> Advanced:
         table = TABLEAUX[self.name]
         h = jnp.asarray(dt, x.dtype)
 
-        def step(i: Any, start: tuple[Array, Array]) -> tuple[Array, Array]:
+        def step(i: Integer, start: tuple[Array, Array]) -> tuple[Array, Array]:
             stage, slopes = start, []
             for node, row in zip(table.c, (*table.a[1:], table.b), strict=True):
                 time = time_after(t, i + node, dt)

@@ -1,14 +1,16 @@
 """Splitting integrators for H = T(p) + V(t, q), with the tangent map method of Skokos and Gerlach (2010)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
+from ..arrays import Integer, Scalar, State, Vectors
+from ..systems import Hamiltonian, System
 from ..tracing import Count, repeat
 from .base import Advanced, Integrator, time_after
 from .schemes import SCHEMES
@@ -33,14 +35,16 @@ class SplittingIntegrator(Integrator):
         self.name, self.order, self.evaluations, self.splitting = name, scheme.order, len(scheme.half) - 1, splitting
 
     def advance(
-        self, system: Any, t: Any, x: Float[Array, " N"], w: Float[Array, "N k"], dt: Any, steps: Count, *, unroll: bool
+        self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, steps: Count, *, unroll: bool
     ) -> Advanced:
-        def drift(z: _Phase, h: Any, _: Any) -> _Phase:
-            velocity, change = push(lambda p: jax.grad(system.value, 1)(z.q, p, t), z.p, z.dp, self.splitting.velocity)
+        energy = cast(Hamiltonian, system).value
+
+        def drift(z: _Phase, h: Scalar, _: Scalar) -> _Phase:
+            velocity, change = push(lambda p: jax.grad(energy, 1)(z.q, p, t), z.p, z.dp, self.splitting.velocity)
             return z._replace(q=z.q + h * velocity, dq=z.dq + h * change)
 
-        def kick(z: _Phase, h: Any, time: Any) -> _Phase:
-            slope, change = push(lambda q: jax.grad(system.value, 0)(q, z.p, time), z.q, z.dq, self.splitting.force)
+        def kick(z: _Phase, h: Scalar, time: Scalar) -> _Phase:
+            slope, change = push(lambda q: jax.grad(energy, 0)(q, z.p, time), z.q, z.dq, self.splitting.force)
             return z._replace(p=z.p - h * slope, dp=z.dp - h * change)
 
         scheme = SCHEMES[self.name]
@@ -50,10 +54,10 @@ class SplittingIntegrator(Integrator):
         h = jnp.asarray(dt, x.dtype)
         table = (stages[:-1:2] * h, carried_over * h, stages[1::2] * h, scheme.kick_times if system.driven else None)
 
-        def step(i: Any, z: _Phase) -> _Phase:
+        def step(i: Integer, z: _Phase) -> _Phase:
             later = (i > 0).astype(x.dtype)
 
-            def stage(z: _Phase, row: Any) -> tuple[_Phase, None]:
+            def stage(z: _Phase, row: tuple[Scalar, ...]) -> tuple[_Phase, None]:
                 time = time_after(t, i + row[3], dt) if system.driven else t
                 return inner(outer(z, row[0] + later * row[1], time), row[2], time), None
 

@@ -13,11 +13,11 @@ SMALL = 8
 Factors = tuple[Float[Array, "N k"], Float[Array, "k k"]]
 
 
-def orthonormalise(w: Float[Array, "N k"], *, plain: bool = False) -> Factors:
-    """Q and R of one matrix, by the fastest method for its size; with `plain`, by one that needs no guard."""
+def orthonormalise(w: Float[Array, "N k"], *, householder: bool = False) -> Factors:
+    """Q and R of one matrix, by the fastest method for its size; with `householder`, by one that needs no guard."""
     if w.shape[1] <= SMALL:
         return gram_schmidt(w)
-    return positive_qr(w) if plain else cholesky_qr(w)
+    return positive_qr(w) if householder else cholesky_qr(w)
 
 
 def positive_qr(w: Any, xp: Any = jnp) -> Any:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from . import copies, indicators, orbits, rates, slopes, vectors
-from .look import plain
+from .look import escaped
 from .members import is_chain, one, swept
 
 Panel = Callable[..., Axes]
@@ -60,7 +60,7 @@ def overview(result: Any, *, figure: Figure | None = None, **keywords: Any) -> F
     grid = figure.subplot_mosaic(mosaic)
     for panel, names, letter in zip(panels, taken, "abc", strict=False):
         panel(result, ax=grid[letter], **{name: keywords[name] for name in names})
-    figure.suptitle(plain(_title(result, keywords.get("member"))), wrap=True)
+    figure.suptitle(escaped(_title(result, keywords.get("member"))), wrap=True)
     return figure
 
 

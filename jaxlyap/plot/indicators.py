@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 
-from .look import BLUE, GREY, PALE, VERMILION, axes, colour_bar, dots, legend, plain
+from .look import BLUE, GREY, PALE, VERMILION, axes, colour_bar, dots, escaped, legend
 from .members import Member, clock, curves, elapsed, member_of, nothing, some, summarised
 from .rates import MOST_ORBITS, zero_line
 from .sites import edges
@@ -87,7 +87,7 @@ def chaos_map(result: Any, *, stop_time: bool = False, cmap: Any = "magma", ax: 
     if falls and ok.any():
         values = np.maximum(values, np.min(values, initial=1, where=values > 0))
     x, y = np.asarray(result.x), np.asarray(result.y)
-    ax.set(xlabel=plain(settings["x_label"]), ylabel=plain(settings["y_label"]) if len(y) else label)
+    ax.set(xlabel=escaped(settings["x_label"]), ylabel=escaped(settings["y_label"]) if len(y) else label)
     if not ok.any():
         return nothing(ax, result)
     if not len(y):

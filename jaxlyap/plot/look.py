@@ -55,7 +55,7 @@ def axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def plain(text: object) -> str:
+def escaped(text: object) -> str:
     """A name from a model or a file, so that Matplotlib shows it as it is, and doesn't read `$` as mathematics."""
     return str(text).replace("$", r"\$")
 

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..arguments import nearest, whole
-from .look import blank, plain
+from .look import blank, escaped
 
 Member = int | tuple[int, ...] | None
 Coordinate = int | str
@@ -96,7 +96,7 @@ def places(result: Any, coordinates: Sequence[Coordinate] | Coordinate, length: 
 
 def label(result: Any, place: int, length: int) -> str:
     """An axis label for a component of the state."""
-    return plain(names(result, length)[place])
+    return escaped(names(result, length)[place])
 
 
 def is_hamiltonian(result: Any) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .look import BLUE, PALE, axes, colours, legend, plain
+from .look import BLUE, PALE, axes, colours, escaped, legend
 from .members import Member, clock, curves, elapsed, nothing, some, summarised, swept, thinned
 
 #: More exponents than this are drawn against their index, or without a legend.
@@ -81,12 +81,12 @@ def sweep(result: Any, *, ax: Axes | None = None) -> Axes:
     k, named = np.shape(result.exponents)[-1], x.dtype.kind == "U"
     if named:
         ticks = np.arange(len(x))[thinned(len(x), 30)]
-        labels = [plain(text if len(text) <= 24 else text[:23] + "…") for text in x[ticks]]
+        labels = [escaped(text if len(text) <= 24 else text[:23] + "…") for text in x[ticks]]
         ax.set_xticks(ticks, labels, rotation=90 * (len(labels) * max(map(len, labels)) > 40))
         ax.set_xlim(-0.5, len(x) - 0.5)
         x = np.arange(len(x))
     order = np.argsort(x)
-    ax.set(xlabel=plain(name), ylabel="exponent")
+    ax.set(xlabel=escaped(name), ylabel="exponent")
     if not np.any(result.ok):
         return nothing(ax, result)
     values = np.ma.median(np.ma.masked_invalid(np.asarray(result.exponents).reshape(-1, len(x), k)), axis=0)[order]

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..analysis.gradients.theta import named
-from .look import BLUE, PALE, axes, blank, colours, legend, plain
+from .look import BLUE, PALE, axes, blank, colours, escaped, legend
 
 #: More numbers than this aren't named one by one.
 _MOST_NAMED = 8
@@ -23,7 +23,7 @@ def sensitivity(result: Any, *, ax: Axes | None = None) -> Axes:
     ax.axhline(0, color=PALE, linewidth=0.8)
     ax.errorbar(range(len(values)), values, bars, fmt="o", color=BLUE, markersize=5 if few else 2.5, capsize=3 * few)
     if few:
-        ax.set_xticks(range(len(values)), list(map(plain, slopes)))
+        ax.set_xticks(range(len(values)), list(map(escaped, slopes)))
         ax.set_xlim(-0.5, len(values) - 0.5)
     else:
         ax.set_xlabel("number in theta")
@@ -45,10 +45,10 @@ def fit(result: Any, show: Literal["loss", "exponents", "theta"] = "loss", *, ax
         "theta": named(result.path, leading=1),
     }[show]
     for (name, values), colour in zip(curves.items(), colours(len(curves)), strict=True):
-        label = plain(name) if 1 < len(curves) <= _MOST_NAMED else None
+        label = escaped(name) if 1 < len(curves) <= _MOST_NAMED else None
         ax.plot(values, marker="o" if len(history) <= 50 else "", markersize=3, color=colour, label=label)
     if len(curves) == 1:
-        ax.set_ylabel(plain(*curves))
+        ax.set_ylabel(escaped(*curves))
     if show == "loss" and history.max() > 10 * history.min() > 0:
         ax.set_yscale("log")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))

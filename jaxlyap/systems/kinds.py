@@ -23,16 +23,8 @@ class _Kind(type(System)):  # type: ignore[misc]
         return super().__call__(*arguments, **keywords)
 
 
-class Hamiltonian(System, metaclass=_Kind):
-    """A Hamiltonian system. Its state is `(q, p)` joined, and its forces and Jacobians come from JAX.
-
-    `Hamiltonian(H)` takes a function `H(q, p)` that returns a scalar: any callable, an `eqx.Module` too.
-    With `params=`, any pytree, it is `H(q, p, params)`, and the parameters can be swept and differentiated.
-    With `driven=True` the time comes first: `H(t, q, p)`. `wrap=` lists the components that are angles, or is
-    `{index: period}`; they are kept in [0, period). `coordinates=` names the state's components.
-
-    To write a model, subclass it, declare `parameter` fields and define `hamiltonian`.
-    """
+class _Wrapping(System, metaclass=_Kind):
+    """Tells type checkers and editors what `Hamiltonian(H)`, `Flow(f)` and `Map(f)` take."""
 
     if TYPE_CHECKING:
 
@@ -45,6 +37,18 @@ class Hamiltonian(System, metaclass=_Kind):
             wrap: Any = (),
             coordinates: Any = None,
         ) -> None: ...
+
+
+class Hamiltonian(_Wrapping):
+    """A Hamiltonian system. Its state is `(q, p)` joined, and its forces and Jacobians come from JAX.
+
+    `Hamiltonian(H)` takes a function `H(q, p)` that returns a scalar: any callable, an `eqx.Module` too.
+    With `params=`, any pytree, it is `H(q, p, params)`, and the parameters can be swept and differentiated.
+    With `driven=True` the time comes first: `H(t, q, p)`. `wrap=` lists the components that are angles, or is
+    `{index: period}`; they are kept in [0, period). `coordinates=` names the state's components.
+
+    To write a model, subclass it, declare `parameter` fields and define `hamiltonian`.
+    """
 
     @property
     def kind(self) -> type[System]:
@@ -73,25 +77,13 @@ class Hamiltonian(System, metaclass=_Kind):
         return ", but a Hamiltonian's state is (q, p), of even length" if length % 2 else ""
 
 
-class Flow(System, metaclass=_Kind):
+class Flow(_Wrapping):
     """An ordinary differential equation, dx/dt = f(x).
 
     `Flow(f)` takes `f(x)`; with `params=` it is `f(x, params)`, and with `driven=True` the time comes first.
     `wrap=` and `coordinates=` are as for a `Hamiltonian`. To write a model, subclass it, declare `parameter` fields and
     define `flow`.
     """
-
-    if TYPE_CHECKING:
-
-        def __init__(
-            self,
-            function: Callable[..., Any],
-            params: Any = None,
-            *,
-            driven: bool = False,
-            wrap: Any = (),
-            coordinates: Any = None,
-        ) -> None: ...
 
     @property
     def kind(self) -> type[System]:
@@ -101,25 +93,13 @@ class Flow(System, metaclass=_Kind):
         return _as_vector(self.flow(*arguments))  # type: ignore[attr-defined]
 
 
-class Map(System, metaclass=_Kind):
+class Map(_Wrapping):
     """A map, x' = f(x). Its times count iterations.
 
     `Map(f)` takes `f(x)`; with `params=` it is `f(x, params)`, and with `driven=True` the iteration's number comes
     first. `wrap=` and `coordinates=` are as for a `Hamiltonian`. To write a model, subclass it, declare `parameter`
     fields and define `map`.
     """
-
-    if TYPE_CHECKING:
-
-        def __init__(
-            self,
-            function: Callable[..., Any],
-            params: Any = None,
-            *,
-            driven: bool = False,
-            wrap: Any = (),
-            coordinates: Any = None,
-        ) -> None: ...
 
     @property
     def kind(self) -> type[System]:

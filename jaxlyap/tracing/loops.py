@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+
+from ..arrays import Flag, Integer
 
 Carry = TypeVar("Carry")
 
@@ -20,12 +22,12 @@ class Count(NamedTuple):
     Reverse-mode derivatives need a bound known when tracing, `most`. Without one the loop compiles once for every `n`.
     """
 
-    n: Any
+    n: Integer
     most: int | None = None
 
 
 def repeat(
-    body: Callable[[Any, Carry], Carry], carry: Carry, count: Count, unless: Callable[[Carry], Any] | None = None
+    body: Callable[[Integer, Carry], Carry], carry: Carry, count: Count, unless: Callable[[Carry], Flag] | None = None
 ) -> Carry:
     """Apply `body(i, carry)` for i = 0, 1, ..., `count.n` - 1, stopping early once `unless(carry)` holds.
 
@@ -39,8 +41,8 @@ def repeat(
         goes_on = lambda state: (state[0] < n) & ~unless(state[1])  # noqa: E731
         return lax.while_loop(goes_on, lambda state: (state[0] + 1, body(*state)), (0, carry))[1]
 
-    def scan(step: Callable[[Any, Carry], Carry], carry: Carry, first: Any, stride: int, length: int) -> Carry:
-        def guarded(carry: Carry, i: Any) -> tuple[Carry, None]:
+    def scan(step: Callable[[Integer, Carry], Carry], carry: Carry, first: Integer, stride: int, length: int) -> Carry:
+        def guarded(carry: Carry, i: Integer) -> tuple[Carry, None]:
             wanted = i < n if unless is None else (i < n) & ~unless(carry)
             return lax.cond(wanted, step, lambda _, carry: carry, i, carry), None
 

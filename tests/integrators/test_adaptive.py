@@ -64,7 +64,7 @@ def test_equal_solvers_share_compiled_code_and_are_not_fused():
     first, second = (choose(frozen(DUFFING, 2), diffrax.Kvaerno5()) for _ in range(2))
     assert len({jax.tree.structure(first), jax.tree.structure(second)}) == 1
     assert not jax.tree.leaves(first)
-    assert (first.name, first.order, first.plain) == ("Kvaerno5", 5, False)
+    assert (first.name, first.order, first.fusable) == ("Kvaerno5", 5, False)
 
 
 @pytest.mark.parametrize(

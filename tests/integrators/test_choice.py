@@ -52,7 +52,7 @@ def test_flows_and_maps():
     assert [integrator.name for integrator in candidates(flow)] == ["dop853", "dopri5"]
     assert (choose(flow).name, choose(flow, "Gauss4").name) == ("dop853", "gauss4")
     assert [integrator.name for integrator in candidates(henon)] == ["map"]
-    assert choose(flow).plain
+    assert choose(flow).fusable
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ...arguments import is_traced, real_array, whole
-from ...engine import Settings, Status, check_fits
-from ...engine.hardware.kernel import one_blas_thread
+from ...engine import Settings, Status, check_fits, one_blas_thread
 from ...precision import resolve_dtype
 from ...systems import Frozen, Map, System, freeze
 from ..display import Table, exponent_table

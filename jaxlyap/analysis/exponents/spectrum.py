@@ -1,20 +1,19 @@
-"""The Lyapunov spectrum, by the QR method of Benettin, Galgani, Giorgilli and Strelcyn (1980)."""
+"""The Lyapunov spectrum, by the QR method of Benettin, Galgani, Giorgilli and Strelcyn (1980).
 
-import math
+The loop factors its k tangent vectors as QR after each interval. Exponent i is the mean rate of ln R[i, i].
+"""
+
+import functools
 from typing import Any, Unpack
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ...arguments import whole
-from ...engine import Interval, Member, Options, Orbit, Probe, Run, logarithmic
+from ...engine import Options, Run, history_length, record_history
 from ...systems import System
 from ..display import Table, exponent_table, good
 from ..result import Result, finish
-from .error_bars import BATCHES, Batches
-
-_SAMPLES, _MOST_ORBITS_WITH_HISTORY = 200, 10_000
+from .error_bars import Growth
 
 
 class Spectrum(Result):
@@ -53,22 +52,6 @@ class Spectrum(Result):
         return exponent_table(self, notes, stderr=bars)
 
 
-class _Growth(Probe):
-    #: The step at which the transient ends; and batch n ends `offset + n * batch` steps after that.
-    origin: Any
-    offset: Any
-    batch: Any
-
-    def update(self, member: Member, orbit: Orbit, interval: Interval) -> Any:
-        steps = orbit.steps - self.origin
-        closes = steps >= self.offset + (orbit.memo.count + 1) * self.batch
-        joined = orbit.memo.joined(steps, orbit.growth, jnp)
-        return Batches(*(jnp.where(closes, new, old) for new, old in zip(joined, orbit.memo, strict=True)))
-
-    def record(self, member: Member, orbit: Orbit) -> dict[str, Any]:
-        return {"growth": orbit.growth}
-
-
 def spectrum(
     system: System,
     x0: ArrayLike,
@@ -89,12 +72,11 @@ def spectrum(
     """
     with Run("spectrum", system, x0, options, finest={"t": t}) as run:
         xp, steps, skipped = run.xp, run.steps(t, "t"), run.steps(transient, "transient", or_zero=True)
-        if samples is None:
-            samples = _SAMPLES if math.prod(run.part.shape) <= _MOST_ORBITS_WITH_HISTORY else 0
-        samples = run.settings["samples"] = min(whole(samples, "samples", least=0), steps)
+        samples = history_length(run, samples, steps)
         run.check_output(samples, run.k)
-        run.progress.expect(run.size * (skipped + steps))
-        orbit, stops, growth = _run_stages(run, skipped, run.journal.stages(t=steps, samples=samples))
+        aim = functools.partial(Growth.aimed, skipped)
+        orbit, stops, records = record_history(run, run.start(), skipped, steps, samples, aim)
+        growth = records["growth"]
 
         def running(span: slice) -> Any:
             return (growth[:, span] / run.length(stops[span])[:, None]).astype(run.dtype, copy=False)
@@ -105,7 +87,7 @@ def spectrum(
         rates = {
             "exponents": exponents,
             "stderr": run.masked(stderr, orbit),
-            "history": run.journal.by_samples(running, growth),
+            "history": run.by_samples(running, growth),
             "kaplan_yorke": run.masked(_kaplan_yorke(exponents, stderr, run.N, xp), orbit),
             "entropy": _entropy(exponents, run.N, xp),
         }
@@ -119,42 +101,6 @@ def spectrum(
             state=run.masked(orbit.x, orbit),
             basis=run.masked(orbit.basis, orbit),
         )
-
-
-def _run_stages(run: Run, skipped: int, stages: list[dict[str, int]]) -> tuple[Orbit, np.ndarray, Any]:
-    """The final ensemble, the history's steps, and the growth at those. Each stage extends the one before."""
-    orbit = run.start()
-    origin, zero = (np.asarray(n, orbit.steps.dtype) for n in (skipped, 0))
-    empty = Batches(orbit.steps, orbit.steps, orbit.growth, orbit.growth)
-    orbit = run.skip(_Growth(origin, zero, np.ones_like(zero)), orbit._replace(memo=empty), skipped)
-    done, stops, growth = 0, np.zeros(0, np.int64), np.zeros(0)
-    for stage in stages:
-        steps, offset = stage["t"], 0
-        batch = -(-steps // BATCHES)
-        if 2 * done < steps:  # much shorter batches would bias the error bars, so the earlier ones become one
-            orbit = orbit._replace(memo=empty)
-        if done >= batch:
-            with np.errstate(all="ignore"):
-                orbit = orbit._replace(memo=orbit.memo.joined(orbit.steps - skipped, orbit.growth, np))
-            offset = done - int(orbit.memo.count.max()) * batch
-        wanted = logarithmic(stage["samples"], steps, run.interval)
-        new = wanted[wanted > done]
-        schedule = run.schedule(new - done) if len(new) else run.schedule(steps - done).unrecorded()
-        probe = _Growth(origin, *(np.asarray(n, origin.dtype) for n in (offset, batch)))
-        orbit, records = run.advance(probe, orbit, schedule)
-        kept = _nearest(stops, wanted[wanted <= done])
-        growth = np.concatenate([growth[:, kept], records["growth"]], 1) if len(kept) else records["growth"]
-        done, stops = steps, np.append(stops[kept], new)
-    if len(stages) > 1:
-        run.settings["extended_from"] = [run.length(stage["t"]) for stage in stages[:-1]]
-    return orbit, stops, growth
-
-
-def _nearest(have: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """For each of the `wanted` steps, as far as there are enough, the index of a different one near it in `have`."""
-    order = np.arange(min(len(have), len(wanted)))
-    apart = np.maximum.accumulate(np.searchsorted(have, wanted[: len(order)]) - order)
-    return np.minimum(apart, len(have) - len(order)) + order
 
 
 def _kaplan_yorke(exponents: Any, stderr: Any, length: int, xp: Any) -> Any:

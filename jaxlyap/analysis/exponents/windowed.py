@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ...arguments import number, positive
+from ...arrays import Records
 from ...engine import Member, Options, Orbit, Probe, Run, Settings
 from ...systems import System
 from ..display import Table, good
@@ -61,7 +62,7 @@ class Windowed(Result):
 class _Length(Probe):
     dense: ClassVar[bool] = True
 
-    def record(self, member: Member, orbit: Orbit) -> dict[str, Any]:
+    def record(self, member: Member, orbit: Orbit) -> Records:
         return {"growth": orbit.growth[0]}
 
 

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...engine.progress import Progress
-from ..result import LARGE_ENERGY_ERROR
+from ...engine import LARGE_ENERGY_ERROR, Progress
 from .family import Family, Objective, Sample, Slopes
 
 #: The first step in the logarithm of a parameter: the outer points are at half and at twice its value.

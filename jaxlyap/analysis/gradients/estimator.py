@@ -1,19 +1,15 @@
 """What `sensitivity` and `fit` share: their arguments, the choice of a method, and what they report."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from ...arguments import is_traced, nearest, positive
-from ...engine import Settings, Status
-from ...engine.hardware import xla
-from ...engine.progress import Progress
-from ...engine.storage.identity import digest
-from ...engine.storage.opening import shared_checkpoint
-from ..result import LARGE_ENERGY_ERROR, as_result
+from ...engine import LARGE_ENERGY_ERROR, Progress, Settings, Status, inside_jit
+from ..result import as_result
 from .differences import differences
 from .family import Family, Objective, Sample, Slopes
 from .theta import Theta
@@ -44,7 +40,7 @@ class Estimator:
         rtol: Any,
         grow: bool,
     ) -> None:
-        if is_traced(theta, options.get("key")) or xla.inside_jit():
+        if is_traced(theta, options.get("key")) or inside_jit():
             raise ValueError(
                 f"{title} chooses its runs by their results, so it needs concrete values, which jit, vmap and grad "
                 "hide. Call it outside the transform, or differentiate a short jl.spectrum."
@@ -68,20 +64,10 @@ class Estimator:
         self.family = Family(title, make, self.theta, t, transient, members, options)
         self._settled: np.ndarray | None = None
 
-    @contextlib.contextmanager
-    def running(self) -> Iterator[Progress]:
+    def running(self) -> contextlib.AbstractContextManager[Progress]:
         """Open the bar, and the checkpoint if one was asked for."""
-        call = {
-            "the analysis": self._title,
-            "method": self.method,
-            "t": self.family.t,
-            "theta": digest(self.theta.flat),
-        }
-        with (
-            contextlib.closing(Progress(self._title, self._options.get("progress"))) as progress,
-            shared_checkpoint(self._options.get("checkpoint"), call, progress) as self.family.checkpoint,
-        ):
-            yield progress
+        call = {"method": self.method, "t": self.family.t}
+        return self.family.series.running(self._title, self._options, call, self.theta.flat)
 
     def __call__(self, flat: np.ndarray, progress: Progress) -> Slopes:
         if self._settled is None or np.linalg.norm(flat - self._settled) > np.linalg.norm(self._settled) / 2:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...arguments import is_traced, nearest, positive, random_key, whole
-from ...engine import Options, Status
+from ...engine import Options, Series, Status
 from ...errors import LyapunovWarning
 from ...precision import resolve_dtype, widest_float
 from ...systems import Map, System, freeze, stack
@@ -106,8 +106,7 @@ class Family:
         self.batch = self._keys * self._starts
         #: The orbits run so far.
         self.orbits = 0
-        #: The journal that all the runs share, while a checkpoint is open.
-        self.checkpoint: Any = None
+        self.series = Series()
 
     def make(self, flat: Any, key: Any) -> tuple[System, Any]:
         """The user's system, and its starts `(m, N)`."""
@@ -151,7 +150,7 @@ class Family:
             given = {"tol": _TOLERANCES[self.dtype.itemsize]} | given
         with quiet():
             pilot = spectrum(
-                system, x0, self.t / 4, transient=self.t / 10, samples=0, checkpoint=self.checkpoint, **given
+                system, x0, self.t / 4, transient=self.t / 10, samples=0, checkpoint=self.series.checkpoint, **given
             )
         chosen = {} if system.kind is Map else {name: pilot.settings[name] for name in ("dt", "integrator")}
         #: The keywords of every run.
@@ -165,7 +164,7 @@ class Family:
 
     def run(self, flat: np.ndarray, batches: range) -> Sample:
         """The runs of these batches at this theta. Raises a ValueError if no orbit can start."""
-        (system, x), options = self.ensemble(flat, batches), self.options | {"checkpoint": self.checkpoint}
+        (system, x), options = self.ensemble(flat, batches), self.options | {"checkpoint": self.series.checkpoint}
         self.orbits += len(x)
         # A start of zeros can't be nudged, so a little of the transient comes first.
         lead = self.transient / 10

@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...arguments import whole
-from ...engine import Options
-from ...engine.progress import Progress
+from ...engine import Options, Progress
 from ..display import Table
 from ..result import Result, warn
 from .estimator import Estimator, troubles

@@ -13,11 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...engine import Probe, Run
-from ...engine.control.horizon import HORIZON
-from ...engine.progress import Progress
-from ...engine.storage.journal import Journal
-from ...engine.storage.series import Nested
+from ...engine import HORIZON, Probe, Progress, Run
 from ...systems import Hamiltonian, System
 from .family import Family, Objective, Slopes, quiet
 
@@ -64,8 +60,7 @@ class Windows:
         with quiet():
             # Only a gradient shows how make depends on theta, so the first window's identifies the rest.
             first = step((0, (centre.state, centre.basis, np.zeros(pulls.shape), centre.ok)))
-            journal = Nested(family.checkpoint, lambda: {"the windows": first}) if family.checkpoint else Journal()
-            _, (_, _, totals, ok) = journal.loop(step, first, lambda state: state[0] == self._count)
+            _, (_, _, totals, ok) = family.series.loop(step, first, lambda state: state[0] == self._count)
             jax.effects_barrier()
         gradients = totals[ok] / self._count
         if len(gradients) < 2:

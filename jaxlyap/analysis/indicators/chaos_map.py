@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, Unpack
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ...arguments import is_traced, nearest, real_array, whole
+from ...arrays import Scalar
 from ...engine import Interval, Member, Options, Orbit, Run, Status
 from ...systems import Batch, System, sweep
 from ...systems.base import named_leaves
@@ -51,7 +52,7 @@ class ChaosMap(Result):
 
 
 class _Rate(Gauge):
-    def measure(self, member: Member, orbit: Orbit, interval: Interval) -> tuple[Any, Any]:
+    def measure(self, member: Member, orbit: Orbit, interval: Interval) -> tuple[PyTree, Scalar]:
         return (), orbit.growth[0] / (self.elapsed(orbit) * jnp.abs(member.setup.dt))
 
 
@@ -108,7 +109,7 @@ def chaos_map(
         system = _over_parameters(system, swept)
 
     with Run("chaos_map", system, x0, options, vectors=vectors, finest={"t": t}) as run:
-        if len(shape := run.part.shape) not in (1, 2):
+        if len(shape := run.whole_shape) not in (1, 2):
             raise ValueError(
                 f"The orbits have shape {shape}, but a chaos map takes a grid or a line of them: x0 of shape "
                 "(ny, nx, N), a batch of systems, or parameters={name: values, ...}."

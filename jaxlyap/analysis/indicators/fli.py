@@ -1,10 +1,11 @@
 """The fast Lyapunov indicator of Froeschlé, Lega and Gonczi (1997), in the form of Froeschlé and Lega (2000)."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
+from ...arrays import Scalar
 from ...engine import Interval, Member, Options, Orbit, Run
 from ...systems import System
 from ..result import finish
@@ -18,7 +19,7 @@ class Fli(Indicator):
 class PeakGrowth(Gauge):
     """The largest ln|w| so far."""
 
-    def measure(self, member: Member, orbit: Orbit, interval: Interval) -> tuple[Any, Any]:
+    def measure(self, member: Member, orbit: Orbit, interval: Interval) -> tuple[PyTree, Scalar]:
         return (), jnp.maximum(orbit.memo.reading, orbit.growth[0])
 
 

@@ -1,13 +1,14 @@
 """The generalised alignment index of Skokos, Bountis and Antonopoulos (2007)."""
 
 import math
-from typing import Any, ClassVar, NamedTuple, Unpack
+from typing import ClassVar, NamedTuple, Unpack
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ...arguments import whole
+from ...arrays import PerMember, Scalar, Triangle
 from ...engine import Interval, Member, Options, Orbit, Run
 from ...linalg import SMALL
 from ...systems import System
@@ -36,8 +37,8 @@ class Gali(Indicator):
 class _Frame(NamedTuple):
     """The unit vectors, as an upper triangular matrix in the loop's basis, and the logarithm of its determinant."""
 
-    vectors: Any
-    log_volume: Any
+    vectors: Triangle
+    log_volume: Scalar
 
 
 class Volume(Gauge):
@@ -50,10 +51,10 @@ class Volume(Gauge):
     falls: ClassVar[bool] = True
 
     @staticmethod
-    def begin(run: Run, zero: Any) -> _Frame:
+    def begin(run: Run, zero: PerMember) -> _Frame:
         return _Frame(run.each(np.eye(run.k, dtype=run.dtype)), zero)
 
-    def measure(self, member: Member, orbit: Orbit, interval: Interval) -> tuple[_Frame, Any]:
+    def measure(self, member: Member, orbit: Orbit, interval: Interval) -> tuple[_Frame, Scalar]:
         r, (vectors, log_volume) = interval.r, orbit.memo.own
         k = len(r)
         vectors = r @ vectors if k > SMALL else sum(r[:, j, None] * vectors[None, j] for j in range(k))

@@ -1,19 +1,18 @@
 """What the chaos indicators share: their result, their sampling, and how an orbit reaches a verdict and stops."""
 
-import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from ...arguments import positive, whole
-from ...engine import Interval, Member, Orbit, Probe, Run, every, logarithmic
+from ...arguments import positive
+from ...arrays import Flag, Integer, PerMember, Records, Scalar
+from ...engine import Interval, Member, Orbit, Probe, Run, every, history_length, logarithmic
 from ..display import Table, good
 from ..result import Result
 
-_SAMPLES, _MOST_ORBITS_WITH_HISTORY = 200, 10_000
 #: Gains in ln|w| over the last half to three quarters of a run. Growth like t² stays below the first.
 _LIKELY, _CERTAIN = 3, 12
 #: An orbit that has reached its threshold with its growth in doubt goes on for at most this many times as long.
@@ -67,13 +66,13 @@ class Envelope(NamedTuple):
     before last, which is from a quarter to a half of the way through.
     """
 
-    peak: Any
-    noted_at: Any
-    newer: Any
-    older: Any
-    best_gain: Any
+    peak: Scalar
+    noted_at: Integer
+    newer: Scalar
+    older: Scalar
+    best_gain: Scalar
 
-    def after(self, steps: Any, growth: Any) -> "Envelope":
+    def after(self, steps: Integer, growth: Scalar) -> "Envelope":
         peak, due = jnp.maximum(self.peak, growth), steps >= 2 * self.noted_at
         older = jnp.where(due, jnp.where(self.noted_at == 0, peak, self.newer), self.older)
         noted_at, newer = jnp.where(due, steps, self.noted_at), jnp.where(due, peak, self.newer)
@@ -83,12 +82,12 @@ class Envelope(NamedTuple):
 class Watch(NamedTuple):
     """A gauge's memo: its own part, its reading, the steps that it took to the threshold (or 0), and the growth."""
 
-    own: Any
-    reading: Any
-    reached: Any
+    own: PyTree
+    reading: Scalar
+    reached: Integer
     envelope: Envelope
     #: The intervals since the verdict.
-    survived: Any
+    survived: Integer
 
 
 class Gauge(Probe):
@@ -99,19 +98,19 @@ class Gauge(Probe):
     falls: ClassVar[bool] = False
 
     #: The step at which the transient ends.
-    origin: Any
-    limit: Any
+    origin: Integer
+    limit: Scalar
 
     @staticmethod
-    def begin(run: Run, zero: Any) -> Any:
+    def begin(run: Run, zero: PerMember) -> PyTree:
         """The gauge's own memo at the start, for the ensemble. `zero` is a wide 0 for each member."""
         return ()
 
-    def measure(self, member: Member, orbit: Orbit, interval: Interval) -> tuple[Any, Any]:
+    def measure(self, member: Member, orbit: Orbit, interval: Interval) -> tuple[PyTree, Scalar]:
         """The gauge's own memo and its reading, after an interval."""
         raise NotImplementedError
 
-    def elapsed(self, orbit: Orbit) -> Any:
+    def elapsed(self, orbit: Orbit) -> Scalar:
         """The steps since the transient, as a wide float."""
         return (orbit.steps - self.origin).astype(orbit.growth.dtype)
 
@@ -126,10 +125,10 @@ class Gauge(Probe):
         survived = watch.survived + decided.astype(reached.dtype)
         return Watch(own, jnp.where(earlier, watch.reading, reading), reached, envelope, survived)
 
-    def record(self, member: Member, orbit: Orbit) -> dict[str, Any]:
+    def record(self, member: Member, orbit: Orbit) -> Records:
         return {"readings": orbit.memo.reading}
 
-    def done(self, orbit: Orbit) -> Any:
+    def done(self, orbit: Orbit) -> Flag:
         return orbit.memo.survived > _GRACE
 
 
@@ -140,8 +139,8 @@ class Followed(NamedTuple):
     times: np.ndarray
     fields: dict[str, Any]
     #: The readings behind `values` and `value`.
-    readings: Any
-    reading: Any
+    readings: PerMember
+    reading: PerMember
 
 
 def follow(
@@ -163,7 +162,7 @@ def follow(
         raise ValueError(f"threshold is {threshold:g}, but {run.title} falls from about 1, so it must be below 1.")
     run.settings["threshold"] = threshold
     limit = np.nan if threshold is None else np.log(threshold) if kind.falls else threshold
-    run.progress.expect(run.size * (skipped + steps))
+    run.expect(skipped + steps)
 
     start = run.start() if start is None else start
     zero, none = start.growth[:, 0], start.steps
@@ -205,8 +204,6 @@ def _sample_steps(run: Run, steps: int, samples: int | None, save_every: float |
         spacing = run.steps(save_every, "save_every")
         run.check_output(steps // spacing + 1, 3)
         return every(spacing, steps)[1:]
-    if samples is None:
-        samples = _SAMPLES if math.prod(run.part.shape) <= _MOST_ORBITS_WITH_HISTORY else 0
-    samples = run.settings["samples"] = min(whole(samples, "samples", least=0), steps)
+    samples = history_length(run, samples, steps)
     run.check_output(samples, 3)
     return logarithmic(samples, steps, run.interval)

@@ -1,9 +1,10 @@
 """The mean exponential growth factor of nearby orbits, of Cincotta and Simó (2000)."""
 
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 from jaxtyping import ArrayLike
 
+from ...arrays import PerMember, Scalar
 from ...engine import Interval, Member, Options, Orbit, Run
 from ...systems import System
 from ..result import finish
@@ -17,18 +18,18 @@ class Megno(Indicator):
 class _Integrals(NamedTuple):
     """Y now, and its integral over the steps so far."""
 
-    y: Any
-    area: Any
+    y: Scalar
+    area: Scalar
 
 
 class MeanGrowth(Gauge):
     """The mean of Y(t) = (2/t) ∫ s d ln|w(s)|, by the trapezium rule over the intervals. Time's unit cancels."""
 
     @staticmethod
-    def begin(run: Run, zero: Any) -> _Integrals:
+    def begin(run: Run, zero: PerMember) -> _Integrals:
         return _Integrals(zero, zero)
 
-    def measure(self, member: Member, orbit: Orbit, interval: Interval) -> tuple[_Integrals, Any]:
+    def measure(self, member: Member, orbit: Orbit, interval: Interval) -> tuple[_Integrals, Scalar]:
         then, now, old = self.elapsed(interval.before), self.elapsed(orbit), orbit.memo.own
         y = (old.y * then + (then + now) * (orbit.growth[0] - interval.before.growth[0])) / now
         area = old.area + (old.y + y) / 2 * (now - then)

@@ -1,10 +1,11 @@
 """The smaller alignment index of Skokos (2001)."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
+from ...arrays import Scalar
 from ...engine import Interval, Member, Options, Orbit, Run
 from ...systems import System
 from ..result import finish
@@ -19,7 +20,7 @@ class Sali(Indicator):
 class Alignment(Volume):
     """The logarithm of SALI. Unit vectors at an angle θ span the area sin θ, and SALI is sin θ √(2 / (1 + |cos θ|))."""
 
-    def measure(self, member: Member, orbit: Orbit, interval: Interval) -> tuple[Any, Any]:
+    def measure(self, member: Member, orbit: Orbit, interval: Interval) -> tuple[PyTree, Scalar]:
         frame, log_sine = super().measure(member, orbit, interval)
         return frame, log_sine - jnp.log((1 + jnp.abs(frame.vectors[0, 1])) / 2).astype(log_sine.dtype) / 2
 

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from ...arguments import number, positive
 from ...engine import Run
 from ...integrators.adaptive import Adaptive, is_diffrax_solver
+from ...precision import widest_float
 from ...systems import Map, component
 from ...tracing import Program, index_out_of_bounds
 from .crossings import Crossings, Events, Ticks
@@ -41,7 +42,7 @@ def events(run: Run, coordinate: Coordinate, value: float, direction: int, perio
         if period < abs(run.dt):
             raise ValueError(f"period is {period:g}, but a step is {abs(run.dt):g}. Take a shorter dt.")
         run.settings |= {"period": period, "surface": f"every {period:g}"}
-        return Ticks(np.asarray(period / abs(run.dt), run.setup.dt.dtype))
+        return Ticks(np.asarray(period / abs(run.dt), widest_float()))
     if run.system.kind is Map:
         raise ValueError(
             f"{name} is a map, whose orbits jump over a surface without meeting it. Give period=1 for every iterate, "
@@ -55,8 +56,8 @@ def events(run: Run, coordinate: Coordinate, value: float, direction: int, perio
         index = run.settings["coordinate"] = component(run.system, coordinate, run.N, "coordinate")
         chosen[index], label = True, run.system.coordinates[index] if run.system.coordinates else f"x[{index}]"
         weights = chosen.astype(run.dtype)
-        function = Program(lambda x: (x * weights).sum(), run.setup.system.state)
-        if turn := dict(run.setup.system.wrap).get(index):
+        function = Program(lambda x: (x * weights).sum(), run.equations.state)
+        if turn := dict(run.equations.wrap).get(index):
             value %= turn
     run.settings["surface"] = f"{label} = {run.settings['value']:g}, {_DIRECTIONS[direction]}"
     sense = np.asarray(direction * np.sign(run.dt), run.dtype)
@@ -80,12 +81,12 @@ def _traced(function: Callable[[Array], Any], run: Run) -> Program:
         return value.astype(run.dtype)
 
     try:
-        program = Program(height, run.setup.system.state)
+        program = Program(height, run.equations.state)
     except (TypeError, ValueError, IndexError) as error:
         raise TypeError(
             f"coordinate must be a jax.numpy function from a state of {run.N} components to one real number, such as "
             f"lambda x: x[0] - x[1], but calling it failed: {str(error).splitlines()[0]}"
         ) from error
-    if index_out_of_bounds(jax.make_jaxpr(height)(run.setup.system.state)) is not None:
+    if index_out_of_bounds(jax.make_jaxpr(height)(run.equations.state)) is not None:
         raise ValueError(f"coordinate indexes an array outside its bounds. The state has {run.N} components.")
     return program

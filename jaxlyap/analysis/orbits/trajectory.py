@@ -1,10 +1,11 @@
 """The orbit itself."""
 
-from typing import Any, ClassVar, Unpack
+from typing import ClassVar, Unpack
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ...arrays import Records
 from ...engine import Member, Options, Orbit, Probe, Run, every
 from ...systems import System
 from ..display import Table, good
@@ -34,7 +35,7 @@ class Trajectory(Result):
 class _States(Probe):
     dense: ClassVar[bool] = True
 
-    def record(self, member: Member, orbit: Orbit) -> dict[str, Any]:
+    def record(self, member: Member, orbit: Orbit) -> Records:
         return {"states": orbit.x, "drift": abs(orbit.energy.now - orbit.energy.start)}
 
 
@@ -59,5 +60,5 @@ def trajectory(
         orbit, records = run.advance(_States(), run.start(), run.schedule(stops))
         drift, scale = records["drift"], run.energy_scale(orbit)[:, None]
         with np.errstate(all="ignore"):
-            error = run.journal.by_samples(lambda span: drift[:, span] / scale, drift)
+            error = run.by_samples(lambda span: drift[:, span] / scale, drift)
         return finish(Trajectory, run, orbit, {"times": run.time(stops)}, states=records["states"], energy_error=error)

@@ -14,7 +14,7 @@ def middle_pair(length: int) -> int:
 
 def centre_pair(run: Run) -> int | None:
     """The first column of the centre pair, if the system has one."""
-    return middle_pair(run.N) if run.setup.system.conserves_energy else None
+    return middle_pair(run.N) if run.equations.conserves_energy else None
 
 
 def joins_centre(run: Run, boundaries: int) -> np.ndarray:

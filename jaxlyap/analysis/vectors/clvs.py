@@ -6,8 +6,9 @@ from typing import Any, Literal, NamedTuple, Unpack
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Float
 
+from ...arrays import AnyArray, PerMember, Records, Scalar, Triangle
 from ...engine import Options, Orbit, Rewinder, Run, Tape, every, parse_bytes
 from ...linalg import SMALL, diagonal, orthonormalise_groups, solve_upper
 from ...systems import Hamiltonian, System
@@ -26,16 +27,16 @@ class Coefficients(NamedTuple):
     """The CLVs in the Gram-Schmidt basis, on their way back along a tape."""
 
     #: Upper triangular, with unit columns.
-    c: Any
+    c: Triangle
     #: The logarithm of each column's growth backwards so far.
-    growth: Any
+    growth: Float[AnyArray, " k"]
     #: The share of the centre pair's first vector that the correction has taken out of its second so far.
-    shear: Any
+    shear: Scalar
     #: Which columns are kept orthogonal to which, `(k, k)`.
-    together: Any
+    together: Triangle
 
     @classmethod
-    def start(cls, run: Run, c: Any, together: Any) -> "Coefficients":
+    def start(cls, run: Run, c: PerMember, together: PerMember) -> "Coefficients":
         """From upper triangular matrices `(size, k, k)`."""
         zeros = run.start().growth
         return cls(c, zeros, zeros[:, 0], together)
@@ -48,7 +49,7 @@ class Backward(Rewinder):
     #: The first column of the centre pair, if there is one.
     centre: int | None = eqx.field(default=None, static=True)
 
-    def step(self, carry: Coefficients, r: Any) -> Coefficients:
+    def step(self, carry: Coefficients, r: Triangle) -> Coefficients:
         c, shear = solve_upper(r, carry.c), carry.shear
         if self.corrects:
             c, u = orthonormalise_groups(c, carry.together)
@@ -61,7 +62,7 @@ class Backward(Rewinder):
             c = c / norms[None]
         return Coefficients(c, carry.growth + jnp.log(norms).astype(carry.growth.dtype), shear, carry.together)
 
-    def record(self, carry: Coefficients) -> dict[str, Any]:
+    def record(self, carry: Coefficients) -> Records:
         return {"c": carry.c, "growth": carry.growth, "shear": carry.shear}
 
 
@@ -109,7 +110,7 @@ def clvs(
         run.settings |= {"centre_correction": correction, "vectors": bool(vectors)}
         run.check_output(steps // spacing + 2, run.N + run.k * (run.k + 4 + 2 * run.N * bool(vectors)))
         stops = every(spacing, steps)
-        run.progress.expect(run.size * (steps + sum(length or 0 for length in transients.steps)))
+        run.expect(steps + sum(length or 0 for length in transients.steps))
 
         start = transients.forward(limit)
         tape, schedule = Tape(run, start, limit), run.schedule(stops)
@@ -130,7 +131,7 @@ def clvs(
         forward, backward = transients.steps
         # A dissipative orbit may spend its forward transient far from its attractor, but a conservative one recurs.
         evidence = (orbit.growth, passed)
-        if not run.setup.system.conserves_energy:
+        if not run.equations.conserves_energy:
             evidence = (run.masked(orbit.growth, orbit) - start.growth, steps + backward)
         lengths = run.settings["transient"] = (run.length(forward), run.length(backward))
         result = finish(
@@ -156,7 +157,7 @@ def _stability(run: Run, exponents: Any, stderr: Any, steps: int, growth: Any, l
 
     own = sign(exponents * run.length(steps), steps)
     signs = run.xp.where((own != 0) & (abs(exponents) > 2 * stderr), own, sign(growth, longer))
-    return paired(signs, run.xp) if run.setup.system.kind is Hamiltonian and run.k == run.N else signs
+    return paired(signs, run.xp) if run.equations.kind is Hamiltonian and run.k == run.N else signs
 
 
 def _out_of_order(run: Run, orbit: Orbit, steps: int) -> list[str]:
@@ -177,7 +178,7 @@ def _out_of_order(run: Run, orbit: Orbit, steps: int) -> list[str]:
 
 
 def _fields(
-    run: Run, orbit: Orbit, samples: Any, back: Any, stops: np.ndarray, last: int, centre: int | None
+    run: Run, orbit: Orbit, samples: Records, back: Records, stops: np.ndarray, last: int, centre: int | None
 ) -> dict[str, Any]:
     """The result's numbers. `back` has one record more than `samples`, `last` steps past the end, unless the tape
     ends there."""
@@ -207,4 +208,4 @@ def _fields(
         "coefficients": None if "basis" in samples else back["c"][:, :m],
         "vectors": None,
         "shear": None,
-    } | run.journal.by_samples(sampled, (samples, back))
+    } | run.by_samples(sampled, (samples, back))

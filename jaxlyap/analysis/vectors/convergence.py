@@ -122,7 +122,7 @@ def convergence(
         samples, limit = min(whole(samples, "samples"), steps), parse_bytes(memory)
         run.check_output(samples, 4 * run.k * (run.N + run.k))
         run.settings |= {"groups": parts, "centre_correction": correction, "samples": samples}
-        run.progress.expect(run.size * (2 * steps + skipped))
+        run.expect(2 * steps + skipped)
 
         # The copies follow one orbit, bit for bit, because one kernel takes both through the same intervals.
         elapsed = logarithmic(samples, steps, run.interval)
@@ -167,7 +167,7 @@ def _partition(groups: Groups | None, run: Run) -> tuple[tuple[int, ...], ...]:
     """All k columns, in groups."""
     if groups is None:
         middle = run.N // 2
-        groups = [[middle - 1, middle]] if run.setup.system.conserves_energy and run.k > middle > 1 else []
+        groups = [[middle - 1, middle]] if run.equations.conserves_energy and run.k > middle > 1 else []
     wanted = f"separate groups of neighbouring columns from 0 to {run.k - 1}, such as [[1, 2]]"
     try:
         given: Any = parse_correction(groups, run.k)

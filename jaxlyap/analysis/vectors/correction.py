@@ -36,7 +36,7 @@ def corrected_columns(run: Run, correction: Any, growth: Any, steps: int, found:
         joined = run.each(np.isin(later, [column for group in correction or () for column in group[1:]]))
     elif found is not None:
         joined = xp.diff(found) == 0
-    elif run.setup.system.conserves_energy:
+    elif run.equations.conserves_energy:
         joined = run.each(np.zeros(run.k - 1, bool))
     else:
         with np.errstate(all="ignore"):

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from ...arrays import AnyArray, PerMember, Triangle, Vectors
 from ...engine import Options, Orbit, Rewinder, Run, Tape, parse_bytes
 from ...linalg import diagonal, orthonormalise, solve_upper
 from ...systems import System
@@ -15,8 +17,8 @@ from ..result import as_result, warn_of
 class Frame(NamedTuple):
     """Orthonormal vectors, and the logarithms of their growth so far."""
 
-    vectors: Any
-    growth: Any
+    vectors: Vectors
+    growth: Float[AnyArray, " k"]
 
 
 class Pull(Rewinder):
@@ -24,7 +26,7 @@ class Pull(Rewinder):
 
     adjoint: bool = eqx.field(static=True)
 
-    def step(self, carry: Frame, r: Any) -> Frame:
+    def step(self, carry: Frame, r: Triangle) -> Frame:
         z = carry.vectors
         if not self.adjoint:
             pulled = solve_upper(r, z)
@@ -34,7 +36,7 @@ class Pull(Rewinder):
         return Frame(q, carry.growth + jnp.log(diagonal(u)).astype(carry.growth.dtype))
 
 
-def pull(tape: Tape, vectors: Any, *, adjoint: bool, until: int = 0) -> Frame:
+def pull(tape: Tape, vectors: PerMember, *, adjoint: bool, until: int = 0) -> Frame:
     """Orthonormal vectors in the basis at the tape's end, carried back to position `until`."""
     growth = tape.run.each(np.zeros(vectors.shape[-1], tape.orbit.growth.dtype))
     return tape.rewind(Pull(adjoint), Frame(vectors, growth), until=until)[0]
@@ -58,7 +60,7 @@ class Excursion:
             self.tape.extend(self.run.schedule(steps - self.steps))
             self.steps = steps
 
-    def bring(self, vectors: Any) -> Frame:
+    def bring(self, vectors: PerMember) -> Frame:
         """Orthonormal vectors at the far end, carried to `x0` by the tangent map, or from the future by its adjoint."""
         with np.errstate(all="ignore"):
             frame = pull(self.tape, self.tape.orbit.basis.mT @ vectors, adjoint=not self.past)
@@ -72,7 +74,7 @@ class Excursion:
 
 
 def vectors_at_start(
-    title: str, system: System, x0: Any, t: float, memory: Any, options: Options, *, past: bool
+    title: str, system: System, x0: Any, t: float, memory: str | float, options: Options, *, past: bool
 ) -> Any:
     """Run an excursion into the past or the future of `x0`, and bring vectors back from its far end."""
     with Run(title, system, x0, options, finest={"t": t}, bare=True) as run:

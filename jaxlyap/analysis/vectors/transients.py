@@ -38,7 +38,7 @@ class Transients:
                 run.length(_MOST_INTERVALS * run.interval) if most is None else most, "max_transient"
             )
         self._settled: list[Settled | None] = [None, None]
-        system, centre = run.setup.system, centre_pair(run)
+        system, centre = run.equations, centre_pair(run)
         self._flow_column = min(1, run.N - 1) if centre is None else centre
         if along_flow and (system.kind is Map or system.driven):
             raise ValueError("along_flow needs an autonomous flow or Hamiltonian: only then is the flow covariant.")

@@ -47,7 +47,7 @@ def _watch_jvp(interval: int, primals: Any, tangents: Any) -> Any:
         start = before._replace(basis=basis, growth=np.zeros((len(x), 1), before.growth.dtype))
         own = parameters, start, after.steps - before.steps
         growth = over_members(
-            _growth, (setup, np.asarray(interval, after.steps.dtype)), own, 1, plain=setup.integrator.plain
+            _growth, (setup, np.asarray(interval, after.steps.dtype)), own, 1, fusable=setup.integrator.fusable
         )
     largest = _largest(jnp.where((after.status == Status.OK.value) & (growth > 0), growth, 0))
     warn = functools.partial(_warn, *_users_line())

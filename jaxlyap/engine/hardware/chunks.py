@@ -37,14 +37,14 @@ class _Place(NamedTuple):
 
 
 def prepare(
-    f: Callable[..., Any], arguments: Callable[[int], Any], members: int, k: int, *, dense: bool, plain: bool = True
+    f: Callable[..., Any], arguments: Callable[[int], Any], members: int, k: int, *, dense: bool, fusable: bool = True
 ) -> tuple[Kernel, int, Any]:
     """The kernel for `f`, the rows that it takes in a call, and the shapes of its records.
 
     `f` returns its records second. `arguments(rows)` gives its `(shared, own)` for a call of that many rows.
     """
     found = survey(f, Signature.of(*arguments(1)))
-    plan = choose_plan(found, members, k, platform=devices()[0].platform, plain=plain)
+    plan = choose_plan(found, members, k, platform=devices()[0].platform, fusable=fusable)
     records = found.results[1]
     size = plan.width * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(records))
     most = _DENSE_ROWS if dense and members <= _DENSE_ROWS * 8 else _SPARSE_ROWS
@@ -69,7 +69,9 @@ def advance(
     def arguments(rows: int) -> Any:
         return (setup, probe, (np.zeros(rows, counter),) * 2), (parameters, orbit)
 
-    kernel, block, shapes = prepare(run_rows, arguments, members, k, dense=probe.dense, plain=setup.integrator.plain)
+    kernel, block, shapes = prepare(
+        run_rows, arguments, members, k, dense=probe.dense, fusable=setup.integrator.fusable
+    )
     kept = {name: np.flatnonzero(stops.get(name, schedule.stops)) for name in shapes}
     records = {name: journal.full((members, len(kept[name]), *s.shape[1:]), blank(s)) for name, s in shapes.items()}
     wave = kernel.plan.width * _WAVE * workers()

@@ -32,7 +32,7 @@ class Plan(NamedTuple):
     fuse: bool = False
     fuse_steps: bool = False
     unroll: bool = False
-    plain_qr: bool = True
+    householder: bool = True
     #: Bounds on a row's intervals and steps, which reverse-mode derivatives need.
     bounds: tuple[int | None, int | None] = (None, None)
     #: Whether derivatives of `f` are being taken, in either mode.
@@ -84,10 +84,10 @@ def survey(f: Callable[..., Any], signature: Signature) -> Survey:
     return Survey(xla.can_fuse(closed.jaxpr), scalar_cost(closed.jaxpr), carried, longest, results)
 
 
-def choose_plan(found: Survey, members: int, k: int, *, platform: str, plain: bool = True) -> Plan:
-    """The fastest plan known for `members` orbits with `k` vectors. Unless `plain`, the program is left as written."""
+def choose_plan(found: Survey, members: int, k: int, *, platform: str, fusable: bool = True) -> Plan:
+    """The fastest plan known for `members` orbits with `k` vectors. Unless `fusable`, it is left as written."""
     short = found.longest <= (_LONGEST_FOR_MANY if members >= _MANY else _LONGEST_SCALAR)
-    scalar = plain and found.fusable and short and found.cost <= _MOST_SCALAR
+    scalar = fusable and found.fusable and short and found.cost <= _MOST_SCALAR
     if platform != "cpu":
         width = min(members, max(1, _GPU_BATCH // found.carried))
         return Plan(width, scalar=scalar, unroll=True)
@@ -96,11 +96,11 @@ def choose_plan(found: Survey, members: int, k: int, *, platform: str, plain: bo
             return Plan(_LANES, scalar=True, fuse=True)
         return Plan(scalar=True, fuse=True, unroll=found.cost <= _MOST_UNROLLED)
     if k > SMALL:
-        return Plan(fuse_steps=plain, plain_qr=False)
-    if plain and found.fusable:
+        return Plan(fuse_steps=fusable, householder=False)
+    if fusable and found.fusable:
         return Plan(fuse=True)
     # Each operation is dispatched on its own, so small members share that cost.
-    return Plan(16) if members >= 8 and found.carried < 1000 else Plan(fuse_steps=plain)
+    return Plan(16) if members >= 8 and found.carried < 1000 else Plan(fuse_steps=fusable)
 
 
 def tiled(f: Callable[..., Any], plan: Plan) -> Callable[[Any, Any], Any]:

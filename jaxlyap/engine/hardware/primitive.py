@@ -26,7 +26,7 @@ _FEWEST_SCALAR = 256
 
 
 def over_members(
-    f: Callable[..., Any], shared: Any, own: Any, k: int, *, plain: bool = True, bounds: Any = (None, None)
+    f: Callable[..., Any], shared: Any, own: Any, k: int, *, fusable: bool = True, bounds: Any = (None, None)
 ) -> Any:
     """`f(plan, shared, own)` for every member of `own`, in the fastest shape known, under any transform.
 
@@ -35,7 +35,7 @@ def over_members(
     leaves, structure = jax.tree.flatten((shared, own))
     common = len(jax.tree.leaves(shared))
     owned = tuple(i >= common for i in range(len(leaves)))
-    job = _Job(_Flat(f, structure, bounds), owned, len(leaves[-1]), k, plain)
+    job = _Job(_Flat(f, structure, bounds), owned, len(leaves[-1]), k, fusable)
     return jax.tree.unflatten(jax.tree.structure(job.survey(leaves).results), _members.bind(*leaves, job=job))
 
 
@@ -123,7 +123,7 @@ class _Job:
     owned: Mask = dataclasses.field(repr=False)
     members: int
     k: int
-    plain: bool
+    fusable: bool
 
     def parted(self, leaves: Sequence[Any]) -> tuple[list[Any], list[Any]]:
         return _pick(leaves, self.owned, False), _pick(leaves, self.owned)
@@ -144,7 +144,7 @@ _compiled = jax.jit(lambda leaves, job: job.bind(leaves), static_argnums=1)
 
 
 def _run(*leaves: Any, job: _Job, platform: str) -> list[Any]:
-    plan = choose_plan(job.survey(leaves), job.members, job.k, platform=platform, plain=job.plain)
+    plan = choose_plan(job.survey(leaves), job.members, job.k, platform=platform, fusable=job.fusable)
     if plan.scalar and plan.fuse and isinstance(job.f, _Pushed) and job.members < _FEWEST_SCALAR:
         plan = Plan(fuse=True)
     shared, own = job.parted([jnp.asarray(leaf, leaf.dtype) for leaf in leaves])

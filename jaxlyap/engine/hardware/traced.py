@@ -31,7 +31,7 @@ def advance(
         (setup, probe, (intervals.astype(orbit.steps.dtype), steps.astype(orbit.steps.dtype))),
         (parameters, orbit),
         orbit.basis.shape[-1],
-        plain=setup.integrator.plain,
+        fusable=setup.integrator.fusable,
         bounds=(int(intervals.max(initial=1)), int(steps.max(initial=1))),
     )
     after = watched(setup, parameters, orbit, after, int(steps.max(initial=1)))

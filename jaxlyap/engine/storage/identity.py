@@ -56,6 +56,6 @@ def differences(there: Mapping[str, Any], here: Mapping[str, Any]) -> str:
     for name in here | there:
         old, new = (json.dumps(side.get(name)).replace('"', "") for side in (there, here))
         if old != new:
-            plain = _DIGEST not in old + new and len(old + new) < 80
-            found.append(f"{name} ({old} there, {new} here)".replace("null", "none") if plain else name)
+            legible = _DIGEST not in old + new and len(old + new) < 80
+            found.append(f"{name} ({old} there, {new} here)".replace("null", "none") if legible else name)
     return ", ".join(found[:_MOST_NAMED]) + " and more" * (len(found) > _MOST_NAMED)

@@ -1,17 +1,15 @@
 """The files that a run's keywords name, checked before any work."""
 
-import contextlib
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from ..hardware.processes import part_counts, part_path, processes
 from ..progress import Progress
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, Nested
 from .files import as_path, check_writable
 from .journal import Journal
-from .series import Nested, Refused
 
 
 def open_journal(
@@ -40,22 +38,3 @@ def open_journal(
             f"there, {count} here). Repeat that call, or give checkpoint a new name."
         )
     return Checkpoint(part_path(path, process, count) if count > 1 else path, identify, progress, folder)
-
-
-@contextlib.contextmanager
-def shared_checkpoint(path: Any, call: dict[str, Any], progress: Progress) -> Iterator[Journal | None]:
-    """What an analysis gives each of its runs as `checkpoint`, so that they all go into this one file, if there is one.
-
-    When the call is repeated the finished runs end at once, and lead it to the same choices.
-    """
-    if path is None:
-        yield None
-        return
-    journal, interrupted = open_journal({"checkpoint": path}, lambda: call, progress, spread=False), True
-    try:
-        yield journal
-        interrupted = False
-    except Refused as refusal:
-        raise refusal.args[0] from None
-    finally:
-        journal.close(interrupted=interrupted)

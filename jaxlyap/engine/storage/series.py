@@ -1,31 +1,39 @@
-"""One checkpoint for an analysis that makes many runs."""
+"""An analysis that makes many runs, with one progress bar and one checkpoint for them all."""
 
-from collections.abc import Callable, Mapping
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from .checkpoint_file import CheckpointError
+from ..progress import Progress
+from .checkpoint import Nested, Refused
+from .identity import digest
 from .journal import Journal, State
+from .opening import open_journal
 
 
-class Refused(Exception):
-    """Carries a `CheckpointError` past the code that takes a ValueError to mean bad parameters, and tries others."""
+class Series:
+    """Give each run `checkpoint=series.checkpoint`. When the call is repeated, the finished runs then end at once."""
 
+    #: What a run takes as its `checkpoint` keyword, in place of a path.
+    checkpoint: Any = None
 
-class Nested(Journal):
-    """Keeps a run's loops in an outer journal, each with the run's description, so that no other run can take it up."""
+    @contextlib.contextmanager
+    def running(self, title: str, options: Mapping[str, Any], call: dict[str, Any], theta: Any) -> Iterator[Progress]:
+        """Open the bar, and the checkpoint if `options` names one. `call` and `theta` identify it."""
+        call, interrupted = {"the analysis": title, **call, "theta": digest(theta)}, True
+        with contextlib.closing(Progress(title, options.get("progress"))) as progress:
+            if (path := options.get("checkpoint")) is not None:
+                self.checkpoint = open_journal({"checkpoint": path}, lambda: call, progress, spread=False)
+            try:
+                yield progress
+                interrupted = False
+            except Refused as refusal:
+                raise refusal.args[0] from None
+            finally:
+                if self.checkpoint:
+                    self.checkpoint.close(interrupted=interrupted)
 
-    def __init__(self, outer: Journal, identify: Callable[[], dict[str, Any]]) -> None:
-        super().__init__()
-        self._outer, self._identify = outer, identify
-
-    def loop(
-        self,
-        step: Callable[[State], State],
-        state: State,
-        finished: Callable[[State], bool],
-        about: Mapping[str, Any] | None = None,
-    ) -> State:
-        try:
-            return self._outer.loop(step, state, finished, {**self._identify(), **(about or {})})
-        except CheckpointError as error:
-            raise Refused(error) from None
+    def loop(self, step: Callable[[State], State], state: State, finished: Callable[[State], bool]) -> State:
+        """A loop of the analysis's own, as `Journal.loop`. Its first state identifies it."""
+        journal = Nested(self.checkpoint, lambda: {"the windows": state}) if self.checkpoint else Journal()
+        return journal.loop(step, state, finished)

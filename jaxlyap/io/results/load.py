@@ -1,18 +1,15 @@
 """Reading a saved result."""
 
-from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import numpy as np
 
-from ...analysis import Result
 from ...engine.storage.files import as_path
-from ...engine.hardware.processes import part_path
 from ...engine.storage.memmap import mapping
-from . import netcdf, parts, csv_table
-from .rebuild import shaped_like
 from ..text import PathLike
+from . import netcdf, parts
+from .rebuild import shaped_like
 
 _LARGEST_ON_DEVICE = 2**26
 

@@ -10,12 +10,12 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ...analysis import Result
+from ...engine.hardware.memory import check_fits, machine_bytes
 from ...engine.storage.files import check_room, replacing
 from ...engine.storage.memmap import slabs
-from ...engine.hardware.memory import check_fits, machine_bytes
+from ..text import file_error
 from .layout import FORMAT, Layout, Variable
 from .rebuild import rebuild, result_kinds
-from ..text import file_error
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _HINTS = {

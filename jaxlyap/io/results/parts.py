@@ -8,14 +8,14 @@ import numpy as np
 
 from ...analysis import Result
 from ...engine import Settings
+from ...engine.hardware.memory import machine_bytes
 from ...engine.hardware.processes import Part, part_counts, part_path
 from ...engine.storage.identity import differences
 from ...engine.storage.journal import Journal
 from ...engine.storage.memmap import release, slabs
-from ...engine.hardware.memory import machine_bytes
+from ..text import file_error
 from . import netcdf
 from .layout import per_orbit_fields, replaced
-from ..text import file_error
 
 
 def find_parts(path: Path) -> list[Path]:

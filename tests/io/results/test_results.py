@@ -175,6 +175,25 @@ def test_files_of_format_1_still_load():
     assert "0.962424" in repr(spectrum) and "0.962424" in repr(clvs)
 
 
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.nc")), ids=lambda path: path.stem)
+def test_a_file_of_format_1_opens_whole(path, tmp_path):
+    """Every variable that xarray finds in the file is in the result, which can be shown and saved again."""
+    result = jl.load(path)
+    with xr.open_dataset(path, engine="h5netcdf") as stored:
+        now = result.to_xarray()
+        for name, variable in stored.variables.items():
+            np.testing.assert_array_equal(now[name].values, variable.values, err_msg=name)
+    assert repr(result) and result._repr_html_()
+    result.save(tmp_path / "again.nc")
+    assert_same(jl.load(tmp_path / "again.nc"), result)
+
+
+def test_every_released_type_has_a_file_of_format_1():
+    released = "Spectrum CLVs Trajectory Section Convergence Windowed Instantaneous Sali Gali Megno Fli ChaosMap"
+    released += " Sensitivity Fit"
+    assert {type(jl.load(path)).__name__ for path in FIXTURES.glob("*.nc")} == set(released.split())
+
+
 def test_slabs_and_lazy_loading(tmp_path, monkeypatch):
     monkeypatch.setattr(memmap, "_SLAB_BYTES", 50)
     monkeypatch.setattr(netcdf, "_LEAST_MAPPED", 100)

@@ -1,0 +1,1 @@
+"""Result files: NetCDF and CSV, and results as xarray datasets."""
