@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..arguments import is_traced
 from ..engine import Orbit, Run, Settings, Status, troubles
@@ -28,13 +28,15 @@ class Result(eqx.Module):
         ok: False for an orbit that failed.
         status: the cause, as a value of `Status`.
         parameters: the system's numbers, by name.
-        settings: the settings that made the result, after rounding.
+        settings: the settings that made the result, after rounding. Passing them back repeats the run.
+        step_error: the largest estimated error of the integration, in the sense of `tol`; NaN if none was estimated.
     """
 
     ok: Bool[Array, "..."]
     status: Int[Array, "..."]
     parameters: dict[str, Any]
     settings: Settings = eqx.field(static=True)
+    step_error: Float[Array, "..."] | None = eqx.field(default=None, kw_only=True)
 
     def table(self) -> Table:
         """The main numbers, for display: a header and rows of text."""
@@ -77,9 +79,10 @@ def finish(
     """
     warn_of(run, orbit, *complaints)
     per_orbit["ok"] = per_orbit.setdefault("status", orbit.status) == Status.OK.value
+    per_orbit["step_error"] = run.step_error(orbit)
     fields = jax.tree.map(lambda leaf: leaf.reshape(run.shape + leaf.shape[1:]), per_orbit) | shared
     fields = jax.tree.map(as_result, fields | {"parameters": run.system.parameters()})
-    result = kind(**fields, settings=Settings(run.settings))
+    result = kind(**fields, settings=run.final_settings(orbit))
     if "out" not in run.options:
         return result
     from ..io.results.save import stream

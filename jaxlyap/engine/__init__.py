@@ -6,8 +6,8 @@ from .hardware.kernel import one_blas_thread
 from .hardware.memory import check_fits, parse_bytes
 from .hardware.xla import inside_jit
 from .history import history_length, record_history
-from .loop import Interval, Member, Orbit, Probe
 from .options import Options, Settings
+from .orbit import Interval, Member, Orbit, Probe
 from .progress import Progress
 from .run import Run
 from .schedule import Schedule, every, logarithmic

@@ -19,9 +19,11 @@ class Clock:
     """The part of a `Run` that turns lengths of time into steps, and back."""
 
     t0: float
-    #: The step, and the steps between orthonormalisations.
+    #: The step; or, where steps vary, the unit that all lengths are counted in.
     dt: float
+    #: The steps in an interval, `tau`, and between samples by default.
     interval: int
+    spacing: int
     k: int
     settings: dict[str, Any]
 

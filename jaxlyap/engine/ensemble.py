@@ -17,7 +17,7 @@ from ..precision import resolve_dtype
 from ..systems import Frozen, System, freeze
 from .basis import gaussian, given_basis
 from .hardware import xla
-from .loop import Orbit, fresh_orbit
+from .orbit import Orbit, Setup
 
 
 class Ensemble:
@@ -25,6 +25,8 @@ class Ensemble:
 
     Compute on these with `xp`: NumPy for concrete values, so that nothing more is compiled, and otherwise `jax.numpy`.
     """
+
+    setup: Setup
 
     def __init__(self, title: str, system: System, x0: ArrayLike, options: Mapping[str, Any], k: int | None) -> None:
         if not isinstance(system, System):
@@ -83,15 +85,18 @@ class Ensemble:
         return gaussian(self.key, stream, rows, columns, self.dtype)
 
     def random_basis(self, k: int, stream: int = 0) -> PerMember:
-        """Random orthonormal vectors `(size, N, k)`, the same for every member."""
+        """Random orthonormal vectors `(size, N, k)`, the same for every member, in the components' own units."""
         drawn = self.gaussian(self.N, k, stream) if k else np.zeros((self.N, 0), self.dtype)
+        if k and (scales := self.setup.scales) is not None:
+            order = np.argsort(-scales, kind="stable")
+            return self.each(positive_qr((drawn * scales[:, None])[order], np)[0][np.argsort(order)])
         return self.each(positive_qr(drawn, jnp if is_traced(drawn) else np)[0] if k else drawn)
 
     def start(self, memo: PyTree = None, *, basis: PerMember = None) -> Orbit:
         """The ensemble at `t0`. `memo` and `basis` have the members' axis; `basis` is by default the run's own."""
         if basis is None:
             basis = self.random_basis(self.k) if self.basis is None else self.basis
-        return fresh_orbit(self.x0, basis, memo)
+        return self.setup.start(self.x0, basis, memo)
 
     def vector_field(self, x: PerMember) -> PerMember:
         """Each member's dx/dt at its own state, `(size, N)`, at `t0`."""
@@ -105,6 +110,14 @@ class Ensemble:
         """The largest relative energy error so far, `(size,)`; NaN where there is no conserved energy."""
         with np.errstate(all="ignore"):
             return orbit.energy.drift / self.energy_scale(orbit)
+
+    def step_error(self, orbit: Orbit) -> PerMember:
+        """The largest estimated error so far, in the sense of `tol`, `(size,)`; NaN where there is no estimate."""
+        energy = self.energy_error(orbit)
+        if orbit.watch is None:
+            return energy
+        # The energy's error stands for the state's, unless that is far larger, as a light body's can be.
+        return self.xp.where(orbit.watch.error <= 1e3 * energy, energy, self.xp.fmax(energy, orbit.watch.error))
 
 
 @jax.jit

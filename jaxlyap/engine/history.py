@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arguments import whole
 from ..arrays import Records
-from .loop import Orbit, Probe
+from .orbit import Orbit, Probe
 from .run import Run
 from .schedule import logarithmic
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -10,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ..arguments import nearest
+from ..arguments import nearest, positive
 from ..arrays import PerMember, Records
 from ..linalg import SMALL
 from ..precision import widest_float
@@ -18,13 +17,15 @@ from ..systems import System
 from .basis import describe_key
 from .clock import Clock
 from .control.reversal import check_reversible
-from .control.stepping import choose_stepping
+from .control.scales import find_scales
+from .control.starts import Starts
+from .control.stepping import Request, choose_stepping
 from .ensemble import Ensemble
 from .hardware import chunks, processes, traced
 from .hardware.kernel import one_blas_thread
 from .hardware.memory import check_fits
-from .loop import Orbit, Probe, Setup
-from .options import Options
+from .options import Options, Settings
+from .orbit import Orbit, Probe
 from .progress import Progress
 from .schedule import Schedule
 from .storage.files import as_path, check_room
@@ -34,6 +35,8 @@ from .storage.opening import open_journal
 
 #: About what planning one record takes.
 _SCHEDULE_BYTES = 100
+#: The length supposed of a run that gives none.
+_DURATION = 1000
 #: Beyond this many vectors, one orbit's matrices are large enough for BLAS's threads.
 _MOST_ON_ONE_THREAD = 256
 
@@ -47,7 +50,10 @@ class Run(Ensemble, Clock):
         title: the analysis, for messages.
         options: the user's common keywords.
         vectors: the number of tangent vectors, if the analysis fixes it.
-        finest: lengths of time, or None, that a step chosen by `tol` should resolve.
+        finest: lengths of time, or None, that a chosen `dt` should divide, the one that matters most last.
+        duration: about how long the run is, if the longest of those doesn't tell.
+        sampled: whether samples are saved every `spacing` steps, the default.
+        searched: whether a probe has to limit the steps, to see all that happens in them.
         bare: whether the analysis returns a bare array, which can't be saved or come in parts.
         shape: another shape for the ensemble, of the same size.
     """
@@ -61,6 +67,9 @@ class Run(Ensemble, Clock):
         *,
         vectors: int | None = None,
         finest: Mapping[str, float | None] | None = None,
+        duration: float | None = None,
+        sampled: bool = False,
+        searched: bool = False,
         bare: bool = False,
         shape: tuple[int, ...] | None = None,
     ) -> None:
@@ -75,19 +84,20 @@ class Run(Ensemble, Clock):
         spread = not (bare or self.traced) and options.get("spread", True) and processes.processes()[1] > 1
         self.progress = Progress(title, False if self.traced else options.get("progress"))
         self.journal = open_journal(options, self._identify, self.progress, spread=spread)
-        trial = None if self.traced else (self.parameters, self.x0, self.t0)
-        stepping = choose_stepping(system, self.equations, options, finest or {}, trial)
-        self.dt, self.interval, self.tol = stepping.dt, stepping.interval, stepping.tol
-        self.setup = Setup(
-            self.equations, stepping.integrator, *(np.asarray(v, widest_float()) for v in (self.dt, self.t0))
-        )
+        lengths = [positive(length, name) for name, length in reversed((finest or {}).items()) if length is not None]
+        duration = max(lengths, default=_DURATION) if duration is None else positive(duration, "t")
+        starts = Starts(self.equations, self.parameters, self.x0, self.t0)
+        stepping = choose_stepping(system, starts, options, Request(lengths, duration, sampled, searched, self.traced))
+        self.setup, self.dt, self.interval, self.spacing, self.tol, self._names, self.complaints = stepping
+        if self.k and not self.traced:
+            self.setup = self.setup.replace(scales=find_scales(starts.spread()))
         self.settings = {
             "system": system.name,
             "kind": system.kind.__name__,
             "coordinates": system.coordinates,
             "swept": system.swept,
             "wrap": self.equations.wrap,
-            "integrator": stepping.integrator.name,
+            "integrator": self._names[0],
             "dt": self.dt,
             "tol": self.tol,
             "tau": self.length(self.interval),
@@ -158,11 +168,16 @@ class Run(Ensemble, Clock):
         """Whether what holds for these members holds for the whole ensemble. Ask between loops, never in a step."""
         return all(processes.exchange(bool(flag))) if self.part.processes > 1 else bool(flag)
 
+    def final_settings(self, orbit: Orbit) -> Settings:
+        """The settings that repeat the run which ended in this ensemble."""
+        careful = self.setup.fallback and not self.everywhere(not chunks.handed_over(self.setup, orbit).any())
+        return Settings(self.settings | {"integrator": self._names[bool(careful)]})
+
     def reversed(self) -> Self:
         """The same run with time going the other way. A map or a dissipative flow is refused."""
         check_reversible(self.title, self.setup.system, self.parameters, self.x0, self.t0)
         other = copy.copy(self)
-        other.dt, other.setup = -self.dt, dataclasses.replace(self.setup, dt=np.asarray(-self.dt, widest_float()))
+        other.dt, other.setup = -self.dt, self.setup.replace(dt=np.asarray(-self.dt, widest_float()))
         return other
 
     def masked(self, values: PerMember, orbit: Orbit) -> PerMember:

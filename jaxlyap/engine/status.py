@@ -17,6 +17,12 @@ class Status(enum.IntEnum):
     ENERGY_LOST = 4
     #: A chaos map's start was NaN, so the point was left out.
     FORBIDDEN = 5
+    #: The steps that the error asked for became too short, or too many, to go on.
+    STALLED = 6
+    #: The orbit reached a switch at which the vector field points inwards from both sides.
+    SLIDING = 7
+    #: A single step of the given `dt` was wrong by a tenth of the state or more.
+    INACCURATE = 8
 
     @property
     def cause(self) -> str:
@@ -36,4 +42,15 @@ _WORDS = {
     Status.NOT_CONVERGED: ("a step didn't converge", "Try a shorter dt."),
     Status.ENERGY_LOST: ("energy lost", "It may have escaped, or dt may be too long."),
     Status.FORBIDDEN: ("forbidden", ""),
+    Status.STALLED: (
+        "the steps stalled",
+        "It may have met a singularity or a jump that can't be seen, be escaping, or be very stiff. For a stiff flow, "
+        "give dt and integrator=diffrax.Kvaerno5().",
+    ),
+    Status.SLIDING: (
+        "sliding along a switch",
+        "It sticks where the vector field jumps, which these equations don't describe. Smooth the jump, as with "
+        "tanh(v / 1e-3) for sign(v).",
+    ),
+    Status.INACCURATE: ("dt is far too long", "Take a shorter dt, or leave it out."),
 }

@@ -19,7 +19,8 @@ from ..arrays import PerMember, Records, Triangle
 from .hardware import chunks, traced
 from .hardware.memory import format_bytes
 from .hardware.plan import Plan
-from .loop import Interval, Member, Orbit, Probe, blank
+from .loop import blank
+from .orbit import Interval, Member, Orbit, Probe
 from .run import Run
 from .schedule import Schedule
 
@@ -84,7 +85,9 @@ class Tape:
     def skip(cls, run: Run, orbit: Orbit, steps: int) -> Orbit:
         """Go forward with a tape's kernel, so that no other is compiled, but keep nothing."""
         orbit = cls.ready(run, orbit)
-        return run.advance(_Factors(), orbit, run.schedule(steps).unrecorded())[0] if steps else orbit
+        orbit = run.advance(_Factors(), orbit, run.schedule(steps).unrecorded())[0] if steps else orbit
+        # A zero slope on the way says nothing of the growth that follows.
+        return orbit._replace(growth=run.xp.where(orbit.growth == -np.inf, 0, orbit.growth))
 
     def extend(self, schedule: Schedule, keep: Sequence[str] = ()) -> Records:
         """Run a schedule. Returns those of "x", "basis" and "growth" in `keep`, at its stops: `(size, stops, ...)`."""

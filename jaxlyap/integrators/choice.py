@@ -46,16 +46,12 @@ def choose(system: Frozen, name: Any = None) -> Integrator:
 
 
 def candidates(system: Frozen) -> list[Integrator]:
-    """The integrators worth trying when only an accuracy is given. For a Hamiltonian they are all symplectic."""
-    if system.kind is Map:
-        return [choose(system)]
-    if system.kind is not Hamiltonian:
-        names = ("dop853", "dopri5")
-    elif (splitting := _splitting(system)) is None:
-        names = ("gauss8", "gauss6")
-    else:
-        names = ("srkn14a", "srkn11b") if splitting.quadratic else ("yoshida6", "aba864")
-    return [choose(system, name) for name in names]
+    """The splitting schemes worth trying when only an accuracy is given; none unless H is T(p) + V(q)."""
+    if (splitting := _splitting(system)) is None:
+        return []
+    return [
+        choose(system, name) for name in (("srkn14a", "srkn11b") if splitting.quadratic else ("yoshida6", "aba864"))
+    ]
 
 
 @functools.lru_cache(256)

@@ -30,6 +30,16 @@ TABLEAUX = {
 }
 
 
+#: The schemes that estimate their own error: the tableau with any further stage, and the weights of each estimate.
+PAIRS = {
+    "dopri5": (
+        Tableau("", 5, np.pad([*TABLEAUX["dopri5"].a, RK45.B], ((0, 0), (0, 1))), np.append(RK45.B, 0)),
+        RK45.E[None],
+    ),
+    "dop853": (TABLEAUX["dop853"], np.array([DOP853.E5[:-1], DOP853.E3[:-1]])),
+}
+
+
 def weighted(weights: np.ndarray, terms: Sequence[Any]) -> Any:
     """Σ weights[j] terms[j] over the terms there are, without those of weight 0."""
     products = (weight * term for weight, term in zip(weights.tolist(), terms, strict=False) if weight)

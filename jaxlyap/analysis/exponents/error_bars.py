@@ -1,7 +1,7 @@
 """Error bars by batch means: the scatter of the rates over consecutive stretches of a run."""
 
 from types import ModuleType
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +44,8 @@ class Growth(Probe):
     origin: Integer
     offset: Integer
     batch: Integer
+
+    reads_r: ClassVar[bool] = False
 
     @classmethod
     def aimed(cls, origin: int, orbit: Orbit, done: int, total: int) -> tuple["Growth", Orbit]:

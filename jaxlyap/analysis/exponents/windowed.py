@@ -81,7 +81,9 @@ def windowed(
     The vector needs time to turn to the most unstable direction: give a `transient`, or `basis=` from
     `backward_vectors`. The other keywords are those of `Options`.
     """
-    with Run("windowed", system, x0, options, vectors=1, finest={"window": window, "stride": stride}) as run:
+    with Run(
+        "windowed", system, x0, options, vectors=1, finest={"window": window, "stride": stride}, duration=t
+    ) as run:
         steps, skipped = run.steps(t, "t"), run.steps(transient, "transient", or_zero=True)
         width, spacing = run.steps(window, "window"), run.steps(window if stride is None else stride, "stride")
         if width > steps:

@@ -52,9 +52,17 @@ def trajectory(
 
     `save_every` is by default `tau`. The other keywords are those of `Options`.
     """
-    with Run("trajectory", system, x0, options, vectors=0, finest={"t": t, "save_every": save_every}) as run:
+    with Run(
+        "trajectory",
+        system,
+        x0,
+        options,
+        vectors=0,
+        finest={"t": t, "save_every": save_every},
+        sampled=save_every is None,
+    ) as run:
         steps, skipped = run.steps(t, "t"), run.steps(transient, "transient", or_zero=True)
-        spacing = run.steps(run.settings["tau"] if save_every is None else save_every, "save_every")
+        spacing = run.steps(run.length(run.spacing) if save_every is None else save_every, "save_every")
         run.check_output(steps // spacing + 2, run.N + 1)
         stops = skipped + every(spacing, steps)
         orbit, records = run.advance(_States(), run.start(), run.schedule(stops))

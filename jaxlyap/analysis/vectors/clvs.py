@@ -102,9 +102,9 @@ def clvs(
             the same result. It doesn't apply under a transform.
         options: the common keywords; see `Options`.
     """
-    with Run("clvs", system, x0, options, finest={"t": t, "save_every": save_every}) as run:
+    with Run("clvs", system, x0, options, finest={"t": t, "save_every": save_every}, sampled=save_every is None) as run:
         steps, limit = run.steps(t, "t"), parse_bytes(memory)
-        spacing = run.steps(run.settings["tau"] if save_every is None else save_every, "save_every")
+        spacing = run.steps(run.length(run.spacing) if save_every is None else save_every, "save_every")
         transients = Transients(run, transient, max_transient, retroactive=retroactive, along_flow=along_flow)
         correction = parse_correction(centre_correction, run.k)
         run.settings |= {"centre_correction": correction, "vectors": bool(vectors)}

@@ -16,7 +16,8 @@ from ...arguments import is_traced
 from ...errors import LyapunovWarning
 from ..hardware.plan import Plan
 from ..hardware.primitive import over_members
-from ..loop import Orbit, Probe, Setup, run_rows
+from ..loop import run_rows
+from ..orbit import Orbit, Probe, Setup
 from ..status import Status
 
 #: The logarithm of the growth of a tangent vector beyond which a derivative is warned of.

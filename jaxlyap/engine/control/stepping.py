@@ -1,70 +1,187 @@
-"""Settle the integrator, the step and the interval from the user's keywords and the model's defaults."""
+"""Settle how a run steps, from the user's keywords, the model's defaults, and what the equations show."""
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ...arguments import number, positive
-from ...integrators import Integrator, candidates, choose
-from ...systems import Frozen, Map, System
-from .tuning import tune
+from ...integrators import PAIRS, Integrator, candidates, choose
+from ...precision import widest_float
+from ...systems import Map, System
+from ..orbit import Control, Setup
+from . import times
+from .jacobian import is_doubtful
+from .jumps import Jumps, find_jumps
+from .pilot import fly
+from .pulses import longest_step
+from .starts import Starts
+from .tuning import tune, tune_named
 
 #: The default `tol`, by the bytes in a number.
 _TOLERANCES = {8: 1e-9, 4: 1e-4}
+#: An orbit fails if it needs a step shorter than this many `dt`.
+_SHORTEST = 1e-18
+#: Fixed symplectic steps are tried unless the pilot's differ by more than this, and taken if they are at most this
+#: many times as many: each is cheaper, and their energy doesn't drift.
+_UNEVEN, _DEARER = 30, 4
+#: They are given up for an orbit whose energy error passes this many `tol`.
+_LIMIT = 10
 
 
 class Stepping(NamedTuple):
-    """How a run steps. `interval` is the steps between orthonormalisations; `tol` is None unless it chose the step."""
+    """How a run steps."""
 
-    integrator: Integrator
+    setup: Setup
     dt: float
+    #: The time between orthonormalisations, and by default between samples, in units of `dt`.
     interval: int
+    spacing: int
     tol: float | None = None
+    #: What `integrator=` takes to repeat the run: as it is set up, and if its fallback is needed.
+    names: tuple[str, str] = ("map", "map")
+    #: What to warn of.
+    complaints: tuple[str, ...] = ()
 
 
-def choose_stepping(
-    system: System, frozen: Frozen, options: Mapping[str, Any], finest: Mapping[str, Any], trial: Any
-) -> Stepping:
-    """`trial` is the members' parameters, their starts and `t0`, or None under a transform.
+class Request(NamedTuple):
+    """What an analysis asks of its steps."""
 
-    `finest` holds lengths of time that a step chosen by `tol` should divide, the one that matters most last.
-    """
-    tau = positive(options.get("tau", system.tau or 1.0), "tau")
-    integrator = choose(frozen, options.get("integrator"))
+    #: Lengths of time that a chosen `dt` should divide, the one that matters most first; and the run's own length.
+    lengths: Sequence[float]
+    duration: float
+    #: Whether samples are saved at the default spacing, and whether each step is searched for events.
+    sampled: bool
+    searched: bool
+    traced: bool
+
+
+def choose_stepping(system: System, starts: Starts, options: Mapping[str, Any], request: Request) -> Stepping:
+    """A given `dt` is every step. Without one, steps follow the error, unless fixed symplectic ones serve."""
+    frozen, tau = starts.system, options.get("tau", system.tau)
+    tau = None if tau is None else positive(tau, "tau")
+    name, extras = _parse(options.get("integrator"))
+    integrator, doubtful = choose(frozen, name), is_doubtful(frozen.outline())
     if frozen.kind is Map:
         if "tol" in options or number(options.get("dt", 1), "dt") != 1:
             raise ValueError(
                 f"{system.name} is a map: it goes forwards, an iteration at a time, and takes no dt or tol."
             )
-        return Stepping(integrator, 1.0, _nearest(tau))
-    if "dt" in options and "tol" in options:
-        raise ValueError("Give dt or tol, not both: tol is a way of choosing dt.")
-    dt = None if "tol" in options else options.get("dt", system.dt)
-    if dt is not None:
-        if (dt := number(dt, "dt")) == 0:
-            raise ValueError("dt is 0, but a step must have a length. Leave it out to have one chosen.")
-        return Stepping(integrator, dt, _nearest(tau / abs(dt)))
-    tol = positive(options.get("tol", _TOLERANCES[frozen.state.dtype.itemsize]), "tol")
-    if trial is None:
-        raise ValueError(
-            "Choosing a step to meet tol needs concrete values, which jit, vmap and grad hide. Set dt, in place of "
-            "tol; a call outside the transform reports its choice in result.settings."
+        checks = doubtful and not request.traced
+        setup = Setup(frozen, integrator, _wide(1), _wide(starts.t0), watches=checks, checks_jacobian=checks)
+        return Stepping(setup, 1.0, *[times.nearest(tau or 1)] * 2)
+    if "dt" in options and "tol" in options and name is None:
+        raise ValueError("Give dt or tol, not both: without dt, the steps are chosen to meet tol.")
+    tol = options.get("tol", extras.get("tol"))
+    dt = options.get("dt", system.dt if tol is None else None)
+    if dt is not None and (dt := number(dt, "dt")) == 0:
+        raise ValueError("dt is 0, but a step must have a length. Leave it out to have one chosen.")
+    tol = _checked_tol(tol, frozen.state.dtype) if dt is None or tol is not None else None
+
+    few, duration = starts.spread(), math.copysign(request.duration, dt or 1)
+    jumps = find_jumps(few, duration)
+    longest = extras.get("max_step") or (longest_step(few, duration) if frozen.driven else math.inf)
+    adapts, watched, spacing = tol is not None and integrator.name in PAIRS, "tol" in extras, tau or 1
+    if dt is None:
+        assert tol is not None
+        integrator, dt, tau, spacing = _chosen(starts, integrator if name else None, tol, tau, jumps, longest, request)
+        adapts, watched = integrator.name in PAIRS, name is None or watched
+    if watched and not adapts and request.traced:  # one program can't hand an orbit over to another
+        integrator, adapts = choose(frozen, "dop853"), True
+
+    def control(tol: float | None) -> Control:
+        bounds = _wide(_SHORTEST), _wide(math.inf if tol is None else longest / abs(dt))
+        return Control(tol and np.asarray(tol, frozen.state.dtype), *bounds, *jumps.followed(kinks=tol is not None))
+
+    setup = Setup(frozen, integrator, _wide(dt), _wide(starts.t0), watches=adapts or not request.traced)
+    setup = setup.replace(checks_jacobian=doubtful and not request.traced)
+    controlled = _spelled(integrator, tol=tol, max_step=longest if longest < math.inf else None)
+    names, complaints = (integrator.name, integrator.name), []
+    if adapts:
+        setup, names = setup.replace(control=control(tol)), (controlled, controlled)
+    elif jumps.jumps.any() or ("qr" in extras and request.traced):
+        setup = setup.replace(control=control(None))
+    elif watched and tol:
+        fallback = choose(frozen, "dop853"), control(tol)
+        limit = np.asarray(_LIMIT * tol + 1e4 * np.finfo(frozen.state.dtype).eps, frozen.state.dtype)
+        setup, names = setup.replace(fallback=fallback, limit=limit), (integrator.name, controlled)
+    elif ("tau" not in options or "qr" in extras) and not request.traced:
+        setup, names = (
+            setup.replace(fallback=(integrator, control(None))),
+            (integrator.name, _spelled(integrator, qr="auto")),
         )
-    lengths = [positive(length, name) for name, length in reversed(list(finest.items())) if length is not None]
-    span = _common_span([*lengths, tau], min(tau, 1.0))
-    integrator, dt = tune(frozen, [integrator] if "integrator" in options else candidates(frozen), tol, span, *trial)
-    return Stepping(integrator, dt, _nearest(tau / dt), tol)
+    if abs(dt) > longest and not adapts:
+        complaints.append(
+            f"The forcing has pulses that a step of {abs(dt):g} can miss. Take dt below {longest / 8:.1g}, or leave "
+            "it out."
+        )
+    if jumps.impulse:
+        complaints.append("H itself jumps at a switch, and no derivative shows the impulse there. Make H continuous.")
+    return Stepping(
+        setup, dt, *(times.nearest(length / abs(dt)) for length in (tau or 1, spacing)), tol, names, tuple(complaints)
+    )
 
 
-def _common_span(lengths: list[float], longest: float) -> float:
-    """A length up to `longest` that divides the first of these, and as many of the others as it cheaply can."""
-    span = lengths[0]
-    for length in lengths[1:]:
-        shorter, longer = sorted((span, length))
-        parts = [n for n in range(1, 5) if abs(math.remainder(longer * n / shorter, 1)) < 1e-6]
-        span = shorter / parts[0] if parts else span
-    return span / math.ceil(span / min(longest, *lengths) - 1e-6)
+def _chosen(
+    starts: Starts,
+    named: Integrator | None,
+    tol: float,
+    tau: float | None,
+    jumps: Jumps,
+    longest: float,
+    request: Request,
+) -> tuple[Integrator, float, float, float]:
+    """The integrator, `dt`, `tau` and the default time between samples, for a run that has no `dt`."""
+    frozen, step = starts.system, math.inf
+    adapts = named is None or named.name in PAIRS
+    if not request.traced:
+        starts = starts.demanding()
+        step, unevenness, balanced = fly(starts, tol, jumps, longest)
+    elif not adapts:
+        raise ValueError(
+            "Choosing a fixed step to meet tol needs concrete values, which jit, vmap and grad hide. Leave integrator "
+            "out, to have the steps follow the error, or set dt."
+        )
+    own = tau or times.default_tau(step, request.duration, frozen.state.dtype)
+    spacing = tau or times.default_spacing(step, request.duration, own)
+    lengths = [*request.lengths, *[spacing] * request.sampled, own]
+    span = times.common_span(lengths, own, most_parts=4)
+    if named and not adapts:
+        return named, tune_named(starts, named, tol, span, jumps), own, spacing
+    suits = named is None and not request.traced and balanced and not jumps.jumps.any() and not request.searched
+    suits = suits and (unevenness < _UNEVEN or len(jumps.sizes) > 0)
+    if suits and (found := tune(starts, candidates(frozen), tol, span, math.ceil(_DEARER * (span / step + 1)))):
+        return *found, own, spacing
+    span = times.common_span(lengths, own, most_parts=1000)
+    parts = 10 ** max(1, math.ceil(math.log10(span / step))) if step < math.inf else 100
+    return named or choose(frozen, "dop853"), span / parts, own, spacing
 
 
-def _nearest(steps: float) -> int:
-    return max(1, math.floor(min(steps, 2.0**29) + 0.5))
+def _checked_tol(tol: float | None, dtype: np.dtype) -> float:
+    tol, least = positive(_TOLERANCES[dtype.itemsize] if tol is None else tol, "tol"), 50 * np.finfo(dtype).eps
+    if not least <= tol < 1:
+        raise ValueError(f"tol is {tol:g}, but in {dtype} it must lie between {least:.0e} and 1.")
+    return tol
+
+
+def _spelled(integrator: Integrator, **extras: float | str | None) -> str:
+    return f"{integrator.name}({', '.join(f'{key}={value}' for key, value in extras.items() if value)})"
+
+
+def _parse(integrator: Any) -> tuple[Any, dict[str, Any]]:
+    """The reverse of `_spelled`."""
+    if not isinstance(integrator, str) or not (match := re.fullmatch(r"(\w+)\((.*)\)", integrator.replace(" ", ""))):
+        return integrator, {}
+    parts = [re.fullmatch(r"(tol|max_step)=(\d+\.?\d*(?:e[-+]?\d+)?)|(qr)=auto", part) for part in match[2].split(",")]
+    if not all(parts):
+        raise ValueError(
+            f"integrator is {integrator!r}, but only tol=, max_step= and qr=auto may follow a scheme's name, as in "
+            "'dop853(tol=1e-9, max_step=0.01)'."
+        )
+    return match[1], {part[1] or part[3]: part[3] or positive(float(part[2]), part[1]) for part in parts if part}
+
+
+def _wide(value: float) -> np.ndarray:
+    return np.asarray(value, widest_float())

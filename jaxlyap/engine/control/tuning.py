@@ -1,26 +1,24 @@
-"""Choose a scheme and a step for a given accuracy, by a short trial."""
+"""Choose a scheme and a fixed step for a given accuracy, by a short trial."""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from ...integrators import Integrator
 from ...precision import widest_float
-from ...systems import Frozen
 from ...tracing import Count
 from ..hardware import chunks
-from ..loop import Interval, Member, Orbit, Probe, Setup, fresh_orbit
-from ..progress import Progress
+from ..orbit import Control, Interval, Member, Orbit, Probe, Setup
 from ..schedule import Schedule
-from ..storage.journal import Journal
+from .jumps import Jumps
+from .starts import Starts
 
-#: A trial takes this many members, and the extreme ones, through this many intervals or this many steps.
-_MEMBERS, _INTERVALS, _STEPS = 5, 200, 4000
+#: A trial lasts this many intervals, or this many steps.
+_INTERVALS, _STEPS = 200, 4000
 #: A long run meets larger errors than a trial does, so the trial aims this much lower.
 _MARGIN = 4
 #: A tangent vector's error over an interval may be this many times `tol`: at a fixed point it alone sets the step.
@@ -39,41 +37,40 @@ class _Doubling(Probe):
     def update(self, member: Member, orbit: Orbit, interval: Interval) -> Any:
         before, n, dt = interval.before, interval.steps.n, member.setup.dt
 
-        def again(way: Any) -> Any:
-            vector = _generic(before.x)[:, None]
-            return member.advance(member.time(before), before.x, vector, way[0], Count(way[1]))[:2]
+        ways, t = [(dt / 2, 2 * n), (dt / 2, 2), (dt, 1)], member.time(before)
+        if member.setup.control:  # the orbit's own steps end on switches, so smooth ones are compared
+            member, ways = member.held(member.switches(before.x, t, None).modes), [*ways, (dt, n)]
 
-        x, w = lax.map(again, (jnp.stack([dt / 2, dt / 2, dt]), jnp.stack([2 * n, 2, 1])))
-        apart = x[0] - orbit.x
+        def again(way: Any) -> Any:
+            vector = np.cos(np.arange(1, len(before.x) + 1) ** 2).astype(before.x.dtype)[:, None]
+            return member.advance(t, before.x, vector, way[0], Count(way[1]))[:2]
+
+        x, w = lax.map(again, tuple(map(jnp.stack, zip(*ways, strict=True))))
+        apart = x[0] - (x[3] if member.setup.control else orbit.x)
         for index, period in member.setup.system.wrap:
             apart = jnp.where(np.arange(len(apart)) == index, apart - period * jnp.round(apart / period), apart)
         turned = n.astype(w.dtype) * jnp.abs(w[1] - w[2]).max() / jnp.abs(w[1]).max()
         return tuple(map(jnp.maximum, orbit.memo, (jnp.abs(apart).max(), jnp.abs(x[0]).max(), turned)))
 
 
-def _generic(like: Any) -> Any:
-    return np.cos(np.arange(1, len(like) + 1) ** 2).astype(like.dtype)
-
-
 class _Trial:
     """A few members of an ensemble, to be run over intervals of length `span`."""
 
-    def __init__(self, system: Frozen, tol: float, span: float, parameters: Any, x0: Any, t0: float) -> None:
-        self.system, self.tol, self.span, self.t0 = system, tol, span, t0
-        members = _representatives(system, parameters, x0, t0)
-        self.parameters, x0 = [values[members] for values in parameters], x0[members]
-        self.start = fresh_orbit(x0, np.zeros((*x0.shape, 0), x0.dtype), (np.zeros(len(x0), x0.dtype),) * 3)
+    def __init__(self, starts: Starts, tol: float, span: float, control: Control | None) -> None:
+        self.starts, self.tol, self.span, self.control = starts, tol, span, control
 
     def excess(self, integrator: Integrator, steps: int, intervals: int) -> np.ndarray:
         """Each member's error over what is allowed, with `steps` steps in an interval; infinite if it failed."""
-        setup = Setup(self.system, integrator, *(np.asarray(v, widest_float()) for v in (self.span / steps, self.t0)))
+        system, parameters, x0, t0 = self.starts
+        clock = (np.asarray(value, widest_float()) for value in (self.span / steps, t0))
+        setup = Setup(system, integrator, *clock, self.control)
+        start = setup.start(x0, np.zeros((*x0.shape, 0), x0.dtype), (np.zeros(len(x0), x0.dtype),) * 3)
         schedule = Schedule.through(steps * min(intervals, max(4, _STEPS // steps)), steps)
-        quiet = Progress("", False)
-        orbit, _ = chunks.advance(setup, self.parameters, _Doubling(), self.start, schedule, {}, quiet, Journal())
+        orbit = chunks.briefly(setup, parameters, _Doubling(), start, schedule)
         state, size, tangent = orbit.memo
         with np.errstate(all="ignore"):
             error = state / np.where(size == 0, 1, size)
-            if self.system.conserves_energy:
+            if system.conserves_energy:
                 error = np.minimum(orbit.energy.drift / orbit.energy.scale(np), error * _LEEWAY)
             ratio = np.maximum(error * _MARGIN, tangent / _LEEWAY) / self.tol
         return np.where((orbit.status == 0) & np.isfinite(ratio), ratio, np.inf)
@@ -102,44 +99,28 @@ class _Trial:
 
 
 def tune(
-    system: Frozen, integrators: Sequence[Integrator], tol: float, span: float, parameters: Any, x0: Any, t0: float
-) -> tuple[Integrator, float]:
-    """The integrator that meets `tol` with the fewest evaluations, and its step, which divides `span`."""
-    least = 50 * np.finfo(x0.dtype).eps
-    if not least <= tol < 1:
-        raise ValueError(f"tol is {tol:g}, but in {x0.dtype} it must lie between {least:.0e} and 1.")
-    trial = _Trial(system, tol, span, parameters, x0, t0)
+    starts: Starts, integrators: Sequence[Integrator], tol: float, span: float, most: int
+) -> tuple[Integrator, float] | None:
+    """The integrator that meets `tol` with the fewest evaluations, and its step, which divides `span` into at most
+    `most`; None if none does."""
+    trial = _Trial(starts, tol, span, None)
+    found = [(integrator, trial.fewest_steps(integrator, _INTERVALS, most)) for integrator in integrators]
+    if not (met := [(integrator, steps) for integrator, steps in found if steps]):
+        return None
+    integrator, steps = min(met, key=lambda pair: pair[0].evaluations * pair[1])
+    return integrator, span / steps
+
+
+def tune_named(starts: Starts, integrator: Integrator, tol: float, span: float, jumps: Jumps) -> float:
+    """The step with which the user's own integrator meets `tol`."""
+    bounds = (np.asarray(bound, widest_float()) for bound in (0, np.inf))
+    control = Control(None, *bounds, *jumps.followed(kinks=False)) if jumps.jumps.any() else None
+    trial = _Trial(starts, tol, span, control)
     # If every member escapes, a shorter trial ends before they do.
     for intervals, most in ((_INTERVALS, _STEPS), (8, _STEPS), (1, _MOST_STEPS)):
-        found = [(integrator, trial.fewest_steps(integrator, intervals, most)) for integrator in integrators]
-        if met := [(integrator, steps) for integrator, steps in found if steps]:
-            integrator, steps = min(met, key=lambda pair: pair[0].evaluations * pair[1])
-            return integrator, span / steps
+        if steps := trial.fewest_steps(integrator, intervals, most):
+            return span / steps
     raise ValueError(
-        f"No step down to {span / _MOST_STEPS:.1e} met tol = {tol:g} in a trial over a time {span:g}. The orbit may "
-        "escape at once, the equations may not be smooth, or tau may be far too long for them. Set dt, or a larger tol."
+        f"No step of {integrator.name} down to {span / _MOST_STEPS:.1e} met tol = {tol:g} in a trial over a time "
+        f"{span:g}. Leave integrator out, to have the steps follow the error; or set dt, or a larger tol."
     )
-
-
-def _representatives(system: Frozen, parameters: list[Any], x0: np.ndarray, t0: float) -> np.ndarray:
-    """Members spread through the ensemble, and those likely to need the shortest step: the farthest from the origin,
-    the one that changes fastest at its start, and those at either end of each parameter's range."""
-    finite = np.flatnonzero(np.isfinite(x0).all(1))
-    if len(finite) <= _MEMBERS:
-        return finite
-    measures = [np.abs(x0).max(1), np.asarray(_quickness(system, parameters, x0, t0))]
-    for values in parameters:
-        flat = values.reshape(len(x0), -1)
-        measures += [flat.max(1), -flat.min(1)] if flat.size and flat.dtype.kind in "if" else []
-    extremes = [np.nan_to_num(measure[finite], nan=-np.inf).argmax() for measure in measures]
-    return finite[np.unique([*np.linspace(0, len(finite) - 1, _MEMBERS).round().astype(int), *extremes])]
-
-
-@jax.jit
-def _quickness(system: Frozen, parameters: list[Any], x0: Any, t0: Any) -> Any:
-    """The size of each member's Jacobian at its start, along one generic direction."""
-
-    def one(own: list[Any], x: Any) -> Any:
-        return jnp.abs(jax.jvp(lambda x: system.member(own).right_side(x, t0), (x,), (_generic(x),))[1]).max()
-
-    return jax.vmap(one)(parameters, x0)

@@ -3,18 +3,24 @@
 A call ends only where an interval does, and members never mix, so no result depends on the timing.
 """
 
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ..loop import Orbit, Probe, Setup, blank, run_rows
+from ...arrays import Parameters
+from ..control.doubling import check_steps
+from ..loop import blank, run_rows
+from ..orbit import Orbit, Probe, Setup
 from ..progress import Progress
 from ..schedule import Schedule
+from ..status import Status
 from ..storage.journal import Journal
 from .kernel import Kernel, devices, kernel_for, workers
-from .plan import Signature, choose_plan, survey
+from .plan import Plan, Signature, choose_plan, survey
 
 #: The time that one call should take.
 _SECONDS = 0.1
@@ -22,13 +28,19 @@ _SECONDS = 0.1
 _BLOCK_BYTES, _DENSE_ROWS, _SPARSE_ROWS = 2**22, 2048, 32
 #: Tiles that go through the schedule together, for each worker. Their finished members are dropped between calls.
 _WAVE = 32
+#: The most work in the first call of a run whose steps follow the error.
+_FIRST_BUDGET = 2**16
 
 
 class _Place(NamedTuple):
-    """How far a run has come: the wave of members `first` to `last` has done `offset` intervals of row `row`."""
+    """How far a run has come: the wave of members `first` to `last` has done `offset` intervals of row `row`.
+
+    If `careful`, it is on its second way through, with the members that the setup's fallback has taken over.
+    """
 
     first: int
     last: int
+    careful: int
     row: int
     offset: int
     orbit: Orbit
@@ -52,9 +64,23 @@ def prepare(
     return kernel_for(f, plan, Signature.of(*arguments(block))), block, records
 
 
+def briefly(setup: Setup, parameters: Parameters, probe: Probe, orbit: Orbit, schedule: Schedule) -> Orbit:
+    """Take a few members through a short schedule, with the kernel that is quickest to compile."""
+    rows = tuple(column.astype(orbit.steps.dtype) for column in schedule[:2])
+    shared, own = (setup, probe, rows), (parameters, orbit)
+    signature = Signature.of(shared, own)
+    fuse = setup.integrator.fusable and devices()[0].platform == "cpu" and survey(run_rows, signature).fusable
+    return _joined(kernel_for(run_rows, Plan(fuse=fuse), signature), shared, own)
+
+
+def _joined(kernel: Kernel, shared: Any, own: tuple[Parameters, Orbit]) -> Orbit:
+    tiles = [done.results[0] for done in kernel.map(shared, own, np.arange(len(own[1].x)))]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *tiles)
+
+
 def advance(
     setup: Setup,
-    parameters: list[Any],
+    parameters: Parameters,
     probe: Probe,
     orbit: Orbit,
     schedule: Schedule,
@@ -63,49 +89,97 @@ def advance(
     journal: Journal,
 ) -> tuple[Orbit, dict[str, np.ndarray]]:
     """Take an ensemble through a schedule. `stops` overrides the schedule's stops for the records that it names."""
-    members, _, k = orbit.basis.shape
-    counter = orbit.steps.dtype
+    (members, _, k), start, counter = orbit.basis.shape, orbit, orbit.steps.dtype
 
-    def arguments(rows: int) -> Any:
-        return (setup, probe, (np.zeros(rows, counter),) * 2), (parameters, orbit)
+    @functools.cache
+    def prepared(careful: bool) -> tuple[Setup, Kernel, int, Any]:
+        chosen = setup.careful() if careful else setup.replace(fallback=None)
 
-    kernel, block, shapes = prepare(
-        run_rows, arguments, members, k, dense=probe.dense, fusable=setup.integrator.fusable
-    )
+        def arguments(rows: int) -> Any:
+            return (chosen, probe, (np.zeros(rows, counter),) * 2), (parameters, start)
+
+        kernel, *rest = prepare(run_rows, arguments, members, k, dense=probe.dense, fusable=chosen.integrator.fusable)
+        if chosen.adaptive:  # another run's dt may have been a far smaller share of its steps
+            kernel.budget = min(kernel.budget, _FIRST_BUDGET)
+        return chosen, kernel, *rest
+
+    _, kernel, _, shapes = prepared(False)
     kept = {name: np.flatnonzero(stops.get(name, schedule.stops)) for name in shapes}
     records = {name: journal.full((members, len(kept[name]), *s.shape[1:]), blank(s)) for name, s in shapes.items()}
     wave = kernel.plan.width * _WAVE * workers()
     longest = schedule.length / 16 if probe.stops_early and members > kernel.plan.width else np.inf
+    handed = handed_over(setup, start)
     progress.expect(members * schedule.length)
 
     def call(place: _Place) -> _Place:
-        first, last, row, offset, orbit, running, records = place
+        first, last, careful, row, offset, orbit, running, records = place
+        (chosen, kernel, block, _), active = prepared(bool(careful)), first + np.flatnonzero(running[first:last])
         rows, whole, work = _next_rows(schedule, row, offset, block, min(kernel.budget, longest), cut=not probe.pauses)
         spans = {name: slice(*np.searchsorted(kept[name], [row, row + whole])) for name in kept}
-        active = first + np.flatnonzero(running[first:last])
-        progress.add(work * (last - first - len(active)))
+        counted = 0 if careful else work
+        progress.add(counted * (last - first - len(active)))
         seconds = 0.0
-        for done in kernel.map((setup, probe, tuple(rows.astype(counter))), (parameters, orbit), active):
+        for done in kernel.map((chosen, probe, tuple(rows.astype(counter))), (parameters, orbit), active):
             after, recorded, running[done.members] = done.results
-            for array, values in zip(jax.tree.leaves(orbit), jax.tree.leaves(after), strict=True):
-                array[done.members] = values
+            _assign(orbit, done.members, after)
             for name, span in spans.items():
                 records[name][done.members, span] = recorded[name][:, compact(kept[name][span] - row)]
             seconds = max(seconds, done.seconds * running[done.members].any())
-            progress.add(work * len(done.members))
+            progress.add(counted * len(done.members))
         if seconds > _SECONDS or (seconds and work > kernel.budget / 4):
             kernel.budget = max(work, 1) * min(32, _SECONDS / seconds)
         row, offset = (row + whole, 0) if whole else (row, offset + int(rows[0, 0]))
         if row < len(schedule.steps) and running[first:last].any():
             return place._replace(row=row, offset=offset)
         left = int(schedule.intervals[row:] @ schedule.steps[row:]) - offset * int(rows[1, 0])
-        progress.add(left * (last - first))
-        return place._replace(first=last, last=min(last + wave, members), row=0, offset=0)
+        progress.add(0 if careful else left * (last - first))
+        return end_wave(place._replace(row=0, offset=0))
 
-    start = _Place(0, min(wave, members), 0, 0, jax.tree.map(_own_copy, orbit), orbit.status == 0, records)
+    def end_wave(place: _Place) -> _Place:
+        """Check the wave's fixed steps. Then start again with the members that need the fallback, or go on."""
+        first, last, careful, _, _, orbit, running, records = place
+        (chosen, kernel, block, _), wave_members = prepared(bool(careful)), np.arange(first, last)
+
+        def one_interval(setup: Setup, some: np.ndarray, orbit: Orbit, steps: int) -> Orbit:
+            rows = tuple(np.eye(1, block, dtype=counter)[0] * n for n in (1, steps))
+            return _joined(kernel, (setup, probe, rows), ([values[some] for values in parameters], orbit))
+
+        if chosen.watches and not (probe.pauses and chosen.control):
+            failed = check_steps(one_interval, chosen, wave_members, start, orbit, int(schedule.steps.max()))
+            times = np.cumsum(schedule.intervals * schedule.steps) + probe.pauses * schedule.length
+            for member, name in itertools.product(failed, kept):
+                records[name][member, times[kept[name]] > orbit.steps[member] - start.steps[member]] = blank(
+                    shapes[name]
+                )
+        if setup.fallback and not careful:
+            status = orbit.status[first:last]
+            failed = status != 0 if setup.limit is not None else status == Status.COLLAPSED
+            failed |= probe.pauses & (status == Status.INACCURATE)
+            again = wave_members[(start.status[first:last] == 0) & (failed | handed[first:last])]
+            if len(again):
+                _assign(orbit, again, jax.tree.map(lambda leaf: leaf[again], start))
+                for name in records:
+                    records[name][again] = blank(shapes[name])
+                running[first:last], running[again] = False, True
+                return place._replace(careful=1)
+        return place._replace(first=last, last=min(last + wave, members), careful=0)
+
+    place = _Place(
+        0, min(wave, members), 0, 0, 0, jax.tree.map(_own_copy, start), (start.status == 0) & ~handed, records
+    )
     about = {"what it looks for": probe, "when it records": (schedule, stops)}
-    end = journal.loop(call, start, lambda place: place.first == members or not len(schedule.steps), about)
+    end = journal.loop(call, place, lambda place: place.first == members or not len(schedule.steps), about)
     return end.orbit, end.records
+
+
+def handed_over(setup: Setup, orbit: Orbit) -> np.ndarray:
+    """Which members the setup's fallback has taken over."""
+    return orbit.pace.size > 0 if setup.fallback else np.zeros(len(orbit.x), bool)
+
+
+def _assign(orbit: Orbit, members: np.ndarray, values: Orbit) -> None:
+    for array, part in zip(jax.tree.leaves(orbit), jax.tree.leaves(values), strict=True):
+        array[members] = part
 
 
 def _own_copy(array: Any) -> np.ndarray:

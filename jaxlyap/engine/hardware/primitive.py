@@ -26,16 +26,24 @@ _FEWEST_SCALAR = 256
 
 
 def over_members(
-    f: Callable[..., Any], shared: Any, own: Any, k: int, *, fusable: bool = True, bounds: Any = (None, None)
+    f: Callable[..., Any],
+    shared: Any,
+    own: Any,
+    k: int,
+    *,
+    fusable: bool = True,
+    bounds: Any = (None, None),
+    uneven: bool = False,
 ) -> Any:
     """`f(plan, shared, own)` for every member of `own`, in the fastest shape known, under any transform.
 
-    `f` is known by its hash and closes over nothing traced. In reverse mode its plan has these `bounds`.
+    `f` is known by its hash and closes over nothing traced. In reverse mode its plan has these `bounds`; `uneven`
+    says that its loops usually stop far short of theirs.
     """
     leaves, structure = jax.tree.flatten((shared, own))
     common = len(jax.tree.leaves(shared))
     owned = tuple(i >= common for i in range(len(leaves)))
-    job = _Job(_Flat(f, structure, bounds), owned, len(leaves[-1]), k, fusable)
+    job = _Job(_Flat(f, structure, bounds), owned, len(leaves[-1]), k, fusable, uneven)
     return jax.tree.unflatten(jax.tree.structure(job.survey(leaves).results), _members.bind(*leaves, job=job))
 
 
@@ -124,6 +132,7 @@ class _Job:
     members: int
     k: int
     fusable: bool
+    uneven: bool
 
     def parted(self, leaves: Sequence[Any]) -> tuple[list[Any], list[Any]]:
         return _pick(leaves, self.owned, False), _pick(leaves, self.owned)
@@ -147,6 +156,8 @@ def _run(*leaves: Any, job: _Job, platform: str) -> list[Any]:
     plan = choose_plan(job.survey(leaves), job.members, job.k, platform=platform, fusable=job.fusable)
     if plan.scalar and plan.fuse and isinstance(job.f, _Pushed) and job.members < _FEWEST_SCALAR:
         plan = Plan(fuse=True)
+    if job.uneven and isinstance(job.f, _Pulled) and plan.width > 1:  # under vmap every loop would run to its bound
+        plan = Plan(fuse=plan.fuse)
     shared, own = job.parted([jnp.asarray(leaf, leaf.dtype) for leaf in leaves])
     tile = functools.partial(tiled(_Parted(job.f, job.owned), plan), shared)
     if job.members == plan.width:

@@ -10,9 +10,11 @@ import numpy as np
 from jax import lax
 
 from ..control.horizon import watched
-from ..loop import Orbit, Probe, Setup, run_rows
+from ..loop import run_rows
+from ..orbit import Orbit, Probe, Setup
 from ..schedule import Schedule
 from ..status import Status
+from ..steps.varying import UNFINISHED
 from .plan import Plan
 from .primitive import over_members
 
@@ -33,6 +35,7 @@ def advance(
         orbit.basis.shape[-1],
         fusable=setup.integrator.fusable,
         bounds=(int(intervals.max(initial=1)), int(steps.max(initial=1))),
+        uneven=setup.control is not None,
     )
     after = watched(setup, parameters, orbit, after, int(steps.max(initial=1)))
     return after, {name: values[:, ends[stops.get(name, schedule.stops)]] for name, values in records.items()}
@@ -65,10 +68,17 @@ _guarded_row = eqx.filter_custom_jvp(_row)
 
 @_guarded_row.def_jvp
 def _guarded_row_jvp(primals: Any, tangents: Any, *, plan: Plan) -> Any:
-    """No derivative passes through a row that fails. Its NaN would reach the parameters that all members share."""
+    """No derivative passes through a row that fails. Its NaN would reach the parameters that all members share.
+
+    That is wanted only if the row took more steps than reverse mode can follow, since its orbit hasn't failed.
+    """
     out = _guarded_row(*primals, plan=plan)
+    status = out[0].status
 
     def only_if_ok(tree: Any) -> Any:
-        return jax.tree.map(lambda leaf: jnp.where(out[0].status == Status.OK.value, leaf, 0), tree)
+        tree = jax.tree.map(lambda leaf: jnp.where(status == Status.OK.value, leaf, 0), tree)
+        if primals[0][0].control is None:
+            return tree
+        return jax.tree.map(lambda leaf: leaf * jnp.where(status == UNFINISHED, np.nan, 1).astype(leaf.dtype), tree)
 
     return out, only_if_ok(eqx.filter_jvp(_row, primals, only_if_ok(tangents), plan=plan)[1])

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ...systems import System
-from ..loop import Setup
+from ..orbit import Setup
 
 _DIGEST = "sha256:"
 _MOST_NAMED = 3

@@ -1,0 +1,71 @@
+"""Check fixed steps: run each orbit's roughest interval again, with its own step and with half of it."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from ...arrays import PerMember
+from ..orbit import Orbit, Setup
+from ..status import Status
+
+#: An error above the first is warned of. Above the second, in a single step, an orbit's numbers mean nothing.
+LARGE_ERROR, MEANINGLESS_ERROR = 1e-3, 0.1
+#: An interval is checked for at most this many steps. A closer look takes this many pieces, of at most so many steps.
+_MOST_STEPS, _PIECES, _PIECE_STEPS = 2**12, 64, 8
+
+#: Takes `(setup, members, their orbits, steps)` through one interval.
+Runner = Callable[[Setup, np.ndarray, Orbit, int], Orbit]
+
+
+def check_steps(run: Runner, setup: Setup, members: np.ndarray, start: Orbit, end: Orbit, steps: int) -> np.ndarray:
+    """Write the errors of these members into `end`, and fail those whose steps were too long. Returns the failed."""
+    watch = end.watch
+    members = members[(watch.roughness[members] >= 0) & (end.status[members] == 0)]
+    if not len(members):
+        return members
+    errors = _step_errors(run, setup, members, start, end, steps)
+    watch.error[members], watch.roughness[members] = np.fmax(watch.error[members], errors), -1
+    failed = members[errors > (MEANINGLESS_ERROR if setup.limit is None else min(1e3 * setup.limit, MEANINGLESS_ERROR))]
+    end.status[failed], end.steps[failed] = Status.INACCURATE, watch.steps[failed]
+    return failed
+
+
+def _step_errors(run: Runner, setup: Setup, members: np.ndarray, start: Orbit, end: Orbit, steps: int) -> PerMember:
+    """The relative error over the roughest interval of these members, which went from `start` to `end`.
+
+    Chaos within an interval inflates that. So where it is large, the largest error of one step takes its place.
+    """
+    start, end = jax.tree.map(lambda leaf: leaf[members], (start, end))
+    fresh = setup.start(end.watch.x, end.basis, start.memo)
+    fresh = fresh if setup.control else fresh._replace(pace=end.pace)
+    orbit, steps = fresh._replace(steps=end.watch.steps, energy=end.energy), min(steps, _MOST_STEPS)
+    scales = 1 if setup.scales is None else setup.scales
+    # A component that is round-off, or the far tail of a wave, isn't judged on its own scale.
+    sizes = end.watch.peak + 1e-6 * scales * (end.watch.peak / scales).max(1, keepdims=True)
+    errors = _compare(run, setup, members, orbit, steps, sizes)[1]
+
+    close = np.flatnonzero(~(errors <= LARGE_ERROR))
+    orbit, piece = jax.tree.map(lambda leaf: leaf[close], orbit), min(-(-steps // _PIECES), _PIECE_STEPS)
+    errors[close] = 0
+    for _ in range(min(_PIECES, -(-steps // piece)) if len(close) else 0):
+        orbit, found = _compare(run, setup, members[close], orbit, piece, sizes[close])
+        errors[close] = np.fmax(errors[close], np.where(orbit.steps <= end.steps[close], found / piece, 0))
+        orbit = orbit._replace(status=np.zeros_like(orbit.status))
+    return errors
+
+
+def _compare(
+    run: Runner, setup: Setup, members: np.ndarray, orbit: Orbit, steps: int, sizes: PerMember
+) -> tuple[Orbit, PerMember]:
+    whole = run(setup, members, orbit, steps)
+    halved = run(setup.replace(dt=setup.dt / 2), members, orbit._replace(steps=2 * orbit.steps), 2 * steps)
+    with np.errstate(all="ignore"):
+        apart = whole.x - halved.x
+        for index, period in setup.system.wrap:
+            apart[:, index] -= period * np.round(apart[:, index] / period)
+        state = np.where(apart == 0, 0, np.abs(apart) / sizes).max(1)
+        # At a fixed point only the vectors can show an error. Small ones may be round-off in their QR.
+        growth = np.nan_to_num(np.abs(whole.growth - halved.growth), posinf=0).max(1, initial=0)
+        errors = np.maximum(state, np.where(growth > LARGE_ERROR, growth / 10, 0))
+    return whole._replace(growth=orbit.growth, memo=orbit.memo), errors.astype(orbit.x.dtype)

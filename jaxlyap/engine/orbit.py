@@ -1,0 +1,243 @@
+"""What the loop carries for one member, what all members share, and what an analysis adds."""
+
+import dataclasses
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import DTypeLike, Float, PyTree
+
+from ..arrays import AnyArray, Flag, Integer, PerMember, Records, Scalar, State, Triangle, Vectors
+from ..integrators import Advanced, Integrator
+from ..systems import Frozen, System
+from ..tracing import Count, Followed, Switches, switched
+from .hardware import xla
+from .hardware.plan import Plan
+
+Modes = Float[AnyArray, " switches"]
+
+
+class Energy(NamedTuple):
+    """H at the start, H now, the largest difference between them so far, and the largest kinetic energy so far."""
+
+    start: Scalar
+    now: Scalar
+    drift: Scalar
+    kinetic: Scalar
+
+    def scale(self, xp: ModuleType) -> Scalar:
+        """What errors are relative to: |H|, or the kinetic energy if H is next to nothing beside it."""
+        size = xp.where(abs(self.start) >= 1e-3 * self.kinetic, abs(self.start), self.kinetic)
+        return xp.where(size == 0, 1, size)
+
+
+class Pace(NamedTuple):
+    """The state of an orbit's steps, where they vary. Lengths of time are in units of `dt`."""
+
+    #: The next step, or 0 before the first; and how far the orbit is past its whole `steps`.
+    size: Scalar
+    fraction: Scalar
+    #: The most that each component has moved in a recent step.
+    stride: State
+    #: The modes of the switches that are followed, as a row. Before the first step they are NaN.
+    modes: Float[AnyArray, "1 switches"]
+
+
+class Watch(NamedTuple):
+    """What is known of an orbit's errors."""
+
+    #: The largest estimate so far, in the sense of `tol`; NaN if there is none.
+    error: Scalar
+    #: The largest size of each component.
+    peak: State
+    #: With a fixed step, the roughest interval that is yet to be checked: a measure, and where it began.
+    roughness: Scalar
+    x: State
+    steps: Integer
+    #: Whether the Jacobian has disagreed with differences of the equations.
+    disagrees: Flag
+
+
+class Orbit(NamedTuple):
+    """What the loop carries. Outside the loop each leaf has one more axis in front, for the ensemble's members."""
+
+    x: State
+    #: Orthonormal tangent vectors.
+    basis: Vectors
+    #: The sum of the logarithms of R's diagonal.
+    growth: Float[AnyArray, " k"]
+    #: The time since `t0`, in units of `dt`. It stands still once the orbit has failed or is done.
+    steps: Integer
+    status: Integer
+    energy: Energy
+    #: The probe's own pytree.
+    memo: PyTree
+    #: These are None in a run that has no use for them.
+    pace: Any = None
+    watch: Any = None
+
+
+class Control(eqx.Module):
+    """How steps vary within an interval: with the error, if there is a `tol`, and else only to land on switches."""
+
+    tol: Scalar | None
+    #: The bounds on a step, in units of `dt`.
+    shortest: Scalar
+    longest: Scalar
+    #: The switches that are followed, and how many they are.
+    followed: Followed = eqx.field(static=True)
+    switches: int = eqx.field(static=True)
+
+
+class Setup(eqx.Module):
+    """What all the members of an ensemble share."""
+
+    system: Frozen
+    integrator: Integrator
+    dt: Scalar
+    t0: Scalar
+    #: None if every step is `dt`, and the vectors are orthonormalised only where an interval ends.
+    control: Control | None = None
+    #: What takes over an orbit that those steps fail, and the relative energy error that counts as failing.
+    fallback: tuple[Integrator, Control] | None = None
+    limit: Scalar | None = None
+    #: The sizes of the components' perturbations, if they differ by many orders.
+    scales: State | None = None
+    #: Whether orbits keep a `Watch`, and whether it compares the Jacobian with differences.
+    watches: bool = eqx.field(default=False, static=True)
+    checks_jacobian: bool = eqx.field(default=False, static=True)
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether steps follow the error."""
+        return self.control is not None and self.control.tol is not None
+
+    def replace(self, **changes: Any) -> "Setup":
+        return dataclasses.replace(self, **changes)
+
+    def careful(self) -> "Setup":
+        """The setup with its fallback in charge, if it has one."""
+        if self.fallback is None:
+            return self
+        return self.replace(integrator=self.fallback[0], control=self.fallback[1], fallback=None, limit=None)
+
+    def start(self, x: PerMember, basis: PerMember, memo: PyTree = None) -> Orbit:
+        """An ensemble that hasn't yet taken a step."""
+
+        def full(value: float, dtype: DTypeLike, *shape: int) -> np.ndarray:
+            return np.broadcast_to(np.asarray(value, jax.dtypes.canonicalize_dtype(dtype)), (len(x), *shape))
+
+        zero, wide, none, zeros = full(0, x.dtype), full(0, float), full(0, int), full(0, x.dtype, x.shape[-1])
+        control = self.careful().control
+        pace = control and Pace(wide, wide, zeros, full(np.nan, float, 1, control.switches))
+        watch = Watch(full(np.nan, x.dtype), zeros, full(-1, x.dtype), zeros, none, full(0, bool))
+        growth, status = full(0, float, basis.shape[-1]), full(0, np.int32)
+        return Orbit(x, basis, growth, none, status, Energy(*[zero] * 4), memo, pace, watch if self.watches else None)
+
+
+class Member(NamedTuple):
+    """One member's system and integrator, for use inside the loop."""
+
+    system: System
+    setup: Setup
+    plan: Plan
+
+    def time(self, orbit: Orbit) -> Scalar:
+        """The time on the user's clock."""
+        return self.setup.t0 + (orbit.steps.astype(self.setup.dt.dtype) + self.fraction(orbit)) * self.setup.dt
+
+    def fraction(self, orbit: Orbit) -> Scalar:
+        """How far the orbit is past its whole `steps`. Only a probe that `pauses` sees anything but 0."""
+        return orbit.pace.fraction if self.setup.control else 0
+
+    def advance(self, t: Scalar, x: State, w: Vectors, dt: Scalar, steps: Count) -> Advanced:
+        """Take steps of any length from a state and its vectors, `(N, k)`; k may be 0."""
+
+        def advance(t: Scalar, x: State, w: Vectors, dt: Scalar, n: Integer) -> Advanced:
+            count = steps._replace(n=n)
+            return self.setup.integrator.advance(self.system, t, x, w, dt, count, unroll=self.plan.unroll)
+
+        return self.fused(advance)(t, x, w, dt, steps.n)
+
+    def fused(self, f: Callable[..., Any]) -> Callable[..., Any]:
+        """A part of the loop as one kernel, if the plan has that."""
+        return xla.fuse_if_safe(f) if self.plan.fuse_steps else f
+
+    def switches(self, x: State, t: Scalar, modes: Modes | None, *, fill: bool = False) -> Switches:
+        """The switches that are followed, in these modes or their own. With `fill`, NaN means its own."""
+        assert self.setup.control
+        arguments = self.system.arguments(x, t)
+        return switched(self.system.formula, arguments, self.setup.control.followed, modes, fill=fill)[1]
+
+    def held(self, modes: Modes) -> "Member":
+        """The member with its switches held in these modes, so that its equations are smooth."""
+        control, system = self.setup.control, self.system
+        if control is None or not control.switches:
+            return self
+        formula = jax.jit(lambda *arguments: switched(system.formula, arguments, control.followed, modes)[0])
+        kind: Any = system.kind
+        return self._replace(
+            system=kind(lambda *arguments: formula(*arguments), driven=system.driven, wrap=system.wrap)
+        )
+
+
+class Interval(NamedTuple):
+    """The interval just run: the orbit before it, its length in units of `dt`, and the R of its QR."""
+
+    before: Orbit
+    steps: Count
+    r: Triangle
+
+
+class Probe(eqx.Module):
+    """What an analysis adds to the loop. Its methods see one member. Its array fields can change without compiling.
+
+    For speed they should be plain arithmetic: a library call or an indexed update keeps the loop from being fused.
+    """
+
+    #: Whether records usually come every few intervals.
+    dense: ClassVar[bool] = False
+    #: Whether `done` can hold, so that the ensemble is worth regrouping often.
+    stops_early: ClassVar[bool] = False
+    #: Whether `paused` can hold. Each interval is then a single step, however long that is, and the rows of the
+    #: schedule are never cut, so keep each to a fraction of a second.
+    pauses: ClassVar[bool] = False
+
+    @property
+    def reads_r(self) -> bool:
+        """Whether `update` uses `interval.r`. If it doesn't, an interval may stretch more than a float can hold."""
+        return type(self).update is not Probe.update
+
+    def update(self, member: Member, orbit: Orbit, interval: Interval) -> PyTree:
+        """The memo after an interval."""
+        return orbit.memo
+
+    def record(self, member: Member, orbit: Orbit) -> Records:
+        """What to keep at a stop. It is blanked (NaN, or 0 if not a float) once the orbit has failed or is done."""
+        return {}
+
+    def done(self, orbit: Orbit) -> Flag:
+        """Whether the orbit needs no more time."""
+        return False
+
+    def paused(self, orbit: Orbit) -> Flag:
+        """Whether the orbit skips the rest of this row, to have an event recorded."""
+        return False
+
+    def resume(self, orbit: Orbit) -> PyTree:
+        """The memo at the start of a row."""
+        return orbit.memo
+
+    def longest(self, member: Member, orbit: Orbit) -> Scalar:
+        """For a probe that pauses, the longest that the next step may be where steps vary, in units of `dt`."""
+        return jnp.inf
+
+
+def generic(like: AnyArray) -> np.ndarray:
+    """A fixed vector with no special direction, whose components are all about 1 in size."""
+    drawn = np.cos(np.arange(1, like.shape[-1] + 1) ** 2)
+    return (drawn + np.sign(drawn) / 2).astype(like.dtype)
