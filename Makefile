@@ -4,7 +4,7 @@ NEWEST ?= python3.13
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test test-newest lint notebooks thesis-quick thesis benchmark api clean
+.PHONY: run test test-newest lint notebooks thesis-quick thesis catalogue benchmark api clean
 
 run: $(VENV)/installed  ## the main job: the Hénon-Heiles spectrum, and a figure of its CLVs
 	$(BIN)/jaxlyap clvs henon-heiles --plot clvs.png
@@ -28,6 +28,9 @@ thesis-quick: $(VENV)/installed
 
 thesis: $(VENV)/installed  ## every figure and table of the thesis, at full length
 	$(BIN)/python -m experiments --out results/thesis
+
+catalogue: $(VENV)/installed  ## default calls on systems from the literature, judged by SciPy
+	$(BIN)/python -m experiments.catalogue
 
 benchmark: $(VENV)/installed-benchmark  ## jaxlyap beside its peers; needs an idle machine
 	$(BIN)/python -m experiments.benchmarks all
