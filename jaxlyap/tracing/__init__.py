@@ -2,20 +2,29 @@
 
 from .bounds import index_out_of_bounds
 from .dependence import dependence
+from .fallback import attempt
 from .interpret import equations
 from .loops import Count, repeat
-from .program import Program
+from .marks import seeded
+from .mending import mended
+from .overruns import overrun
+from .program import Program, raw
 from .scalars import scalar_cost, scalarise
 from .sharing import computed_once
 
 __all__ = [
     "Count",
     "Program",
+    "attempt",
     "computed_once",
     "dependence",
     "equations",
     "index_out_of_bounds",
+    "mended",
+    "overrun",
+    "raw",
     "repeat",
     "scalar_cost",
     "scalarise",
+    "seeded",
 ]

@@ -2,6 +2,9 @@
 
 Derivatives are full of zeros, ones and terms such as x/2 + x/2, and XLA may not simplify them. Here an element is a
 constant, a traced scalar, or a `Multiple` of one, whose product is put off in case it can be merged with another.
+
+A 0 times NaN or infinity is NaN, in this form of a program as in any other. So the only product with 0 that is folded
+is that with an absent tangent, whose factor reaches the Jacobian by another column anyway.
 """
 
 import dataclasses
@@ -12,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from .interpret import bind, is_constant
-from .primitives import FOLDS
+from .primitives import FOLDS, agrees
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,8 +26,31 @@ class Multiple:
     of: Any
 
 
+class _Absent32(np.float32):
+    pass
+
+
+class _Absent64(np.float64):
+    pass
+
+
+#: The tangent of what doesn't depend on the direction at all: a 0 like any other, but known by its identity.
+_ABSENT = {zero.dtype: zero for zero in (_Absent32(0), _Absent64(0))}
+
+
+def seed(element: Any) -> Any:
+    """An element of an argument's tangent."""
+    return _ABSENT.get(element.dtype, element) if _is(element, 0) else element
+
+
+def _is_absent(element: Any) -> bool:
+    return isinstance(element, _Absent32 | _Absent64)
+
+
 def computed(element: Any) -> Any:
     """An element as a constant or a traced scalar."""
+    if _is_absent(element):
+        return element.dtype.type(0)
     return lax.mul(element.factor, element.of) if isinstance(element, Multiple) else element
 
 
@@ -34,13 +60,15 @@ def apply(eqn: Any, *operands: Any) -> Any:
     if name in ("add", "mul") and all(atom.aval.dtype == dtype for atom in eqn.invars):
         return combine(name, *operands)
     folds = FOLDS | {"div": np.divide} if dtype.kind == "f" else FOLDS
-    if name in folds and all(map(is_constant, operands)):
-        with np.errstate(all="ignore"):
-            return dtype.type(folds[name](*operands))
     if name == "select_n" and is_constant(operands[0]):
         return operands[1 + int(operands[0])]
-    if (name == "sub" and _is(operands[1], 0)) or (name == "div" and _is(operands[0], 0)):
+    if name == "sub" and _is(operands[1], 0):
+        return combine("add", *operands)
+    if name in ("div", "neg") and _is_absent(operands[0]):
         return operands[0]
+    if name in folds and all(map(is_constant, operands)) and agrees(name, operands, dtype):
+        with np.errstate(all="ignore"):
+            return dtype.type(folds[name](*operands))
     return bind(eqn, list(map(computed, operands)))[0]
 
 
@@ -52,12 +80,13 @@ def total(name: str, terms: Sequence[Any]) -> Any:
 
 def combine(name: str, a: Any, b: Any) -> Any:
     """Two elements of one type under a commutative operation."""
+    for known, other in ((a, b), (b, a)):
+        if _is_absent(known) and (name == "mul" or (name == "add" and _is(other, 0))):
+            return known
     if is_constant(a) and is_constant(b):
         with np.errstate(all="ignore"):
             return FOLDS[name](a, b)
     for known, other in ((a, b), (b, a)):
-        if name == "mul" and _is(known, 0):
-            return known
         if (name, True) in (("add", _is(known, 0)), ("mul", _is(known, 1))):
             return other
     merged = _merged(name, *((b, a) if is_constant(b) else (a, b)))

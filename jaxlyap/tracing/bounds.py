@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from .fallback import attempt
 from .interpret import interpret, is_constant
 from .primitives import move
 
@@ -22,7 +23,7 @@ def index_out_of_bounds(closed: Any) -> tuple[int, ...] | None:
         return [None] * len(eqn.outvars)
 
     with jax.numpy_rank_promotion("allow"):
-        interpret(closed, [None] * len(closed.jaxpr.invars), rule)
+        attempt("a check of indices", lambda: interpret(closed, [None] * len(closed.jaxpr.invars), rule), list)
     return found[0] if found else None
 
 

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from scipy import sparse
 
+from .fallback import attempt
 from .interpret import interpret, is_constant
 from .primitives import ELEMENTWISE, contraction, move, moved_operands, reduced, scatter_targets
 
@@ -29,10 +30,15 @@ class _TooDenseError(Exception):
 def dependence(f: Callable[[Any], Any], x: Any, labels: np.ndarray, *, most: int = 64) -> sparse.csr_array | None:
     """A boolean matrix whose entry (i, j) is False only if `f(x)[i]` depends on no element of `x` labelled j.
 
-    `x` is a vector or its description. None is returned if an element depends on more than `most` labels.
+    `x` is a vector or its description. None is returned if an element depends on more than `most` labels, or
+    if the program can't be read.
     """
-    count = int(labels.max()) + 1
     closed = jax.make_jaxpr(f)(x)
+    return attempt("a pattern of dependence", lambda: _pattern(closed, labels, most), lambda: None)
+
+
+def _pattern(closed: Any, labels: np.ndarray, most: int) -> sparse.csr_array | None:
+    count = int(labels.max()) + 1
 
     def sources(value: Any, size: int) -> sparse.csr_array:
         return value.matrix if isinstance(value, _Sources) else sparse.csr_array((size, count), dtype=bool)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
-from .primitives import CALLS, FOLDS, move
+from .primitives import CALLS, FOLDS, agrees, move
 
 Rule = Callable[[Any, list[Any]], Sequence[Any]]
 
@@ -71,6 +71,8 @@ def _fold(eqn: Any, operands: list[Any]) -> list[np.ndarray] | None:
     if not all(map(is_constant, operands)) or not eqn.outvars:
         return None
     name, aval = eqn.primitive.name, eqn.outvars[0].aval
+    if name == "seed" or not isinstance(aval.dtype, np.dtype) or not agrees(name, operands, aval.dtype):
+        return None
     if name == "empty2":
         return [np.zeros(aval.shape, aval.dtype)]
     if name == "iota":

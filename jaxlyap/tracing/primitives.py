@@ -43,6 +43,15 @@ ELEMENTWISE = FOLDS.keys() | {
 }
 
 
+def agrees(name: str, operands: Sequence[Any], dtype: np.dtype) -> bool:
+    """False for the few constants on which NumPy's result isn't XLA's: integers that have no right value."""
+    if dtype.kind not in "iu":
+        return True
+    if name == "convert_element_type" and operands[0].dtype.kind == "f":
+        return bool(((operands[0] >= np.iinfo(dtype).min) & (operands[0] < np.iinfo(dtype).max)).all())
+    return name != "rem" or bool(np.all(operands[1]))
+
+
 def _broadcast(x: np.ndarray, *_: Any, shape: Sequence[int], broadcast_dimensions: Sequence[int], **__: Any) -> Any:
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
     return np.broadcast_to(x.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
@@ -72,6 +81,7 @@ _MOVES: dict[str, Callable[..., Any]] = {
     "pad": _pad,
     "reshape": lambda x, new_sizes, dimensions, **_: (x.transpose(dimensions) if dimensions else x).reshape(new_sizes),
     "rev": lambda x, dimensions: np.flip(x, dimensions),
+    "seed": lambda x: x,
     "slice": _slice,
     "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
     "squeeze": lambda x, dimensions: x.squeeze(dimensions),
@@ -87,6 +97,8 @@ _INDEXED = {"gather": (0,), "dynamic_slice": (0,), "dynamic_update_slice": (0, 1
 
 def moved_operands(eqn: Any) -> Sequence[int]:
     """The places of the operands whose elements an equation only rearranges; empty if it computes."""
+    if eqn.params.get("update_jaxpr") is not None:
+        return ()
     return range(len(eqn.invars)) if eqn.primitive.name in _MOVES else _INDEXED.get(eqn.primitive.name, ())
 
 

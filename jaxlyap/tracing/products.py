@@ -4,6 +4,7 @@ Derivatives and `vmap` turn `p @ p` or `A @ x` into products of matrices. XLA ha
 for small ones and keeps the loop around them from being one kernel.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
+from .fallback import attempt
 from .interpret import bind, equations
 from .primitives import contraction
 
@@ -31,6 +33,12 @@ def _has_small_product(jaxpr: Any) -> bool:
     return any(map(_is_small_product, equations(jaxpr)))
 
 
+def _as_sums(eqn: Any, operands: Sequence[Any]) -> list[Any]:
+    left, right = contraction(eqn, *jax.tree.map(jnp.asarray, operands))
+    out = eqn.outvars[0].aval
+    return [(left[:, :, None] * right[:, None]).sum(-1, out.dtype).reshape(out.shape)]
+
+
 def without_small_products(jaxpr: Any, constants: Sequence[Any], *arguments: Any) -> list[Any]:
     """Evaluate a jaxpr, with its small products written out. Custom derivative rules are kept."""
     if not _has_small_product(jaxpr):
@@ -43,9 +51,7 @@ def without_small_products(jaxpr: Any, constants: Sequence[Any], *arguments: Any
     for eqn in jaxpr.eqns:
         operands = [read(atom) for atom in eqn.invars]
         if _is_small_product(eqn):
-            left, right = contraction(eqn, *jax.tree.map(jnp.asarray, operands))
-            out = eqn.outvars[0].aval
-            results = [(left[:, :, None] * right[:, None]).sum(-1, out.dtype).reshape(out.shape)]
+            results = attempt("a product as sums", *(functools.partial(f, eqn, operands) for f in (_as_sums, bind)))
         elif eqn.primitive.name == "jit" and _has_small_product(eqn.params["jaxpr"].jaxpr):
             results = without_small_products(eqn.params["jaxpr"].jaxpr, eqn.params["jaxpr"].consts, *operands)
         else:

@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .interpret import bind, equations
+from .mending import mend
 from .products import without_small_products
 
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -25,8 +26,8 @@ class _Code:
     compared as the object that it is.
     """
 
-    def __init__(self, jaxpr: Any, fixed: list[Any]) -> None:
-        self.jaxpr, self.fixed = jaxpr, fixed
+    def __init__(self, jaxpr: Any, fixed: list[Any], reverse: bool) -> None:
+        self.jaxpr, self.fixed, self.reverse = mend(jaxpr, reverse=reverse), fixed, reverse
         self.opaque: list[Any] = []
         text = f"{_describe(jaxpr, self.opaque)}{_describe(fixed, self.opaque)}{_rules(jaxpr, self.opaque)}"
         self.digest = hashlib.sha256(text.encode()).hexdigest()
@@ -35,7 +36,8 @@ class _Code:
         return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Code) and self.digest == other.digest and self.opaque == other.opaque
+        same = isinstance(other, _Code) and (self.digest, self.reverse) == (other.digest, other.reverse)
+        return same and self.opaque == other.opaque  # type: ignore[attr-defined]
 
 
 class Program(eqx.Module):
@@ -43,15 +45,17 @@ class Program(eqx.Module):
 
     `jax.jit` knows a function by its identity. It would run stale code after a global variable changed, and compile
     again for each new lambda. A `Program` is traced afresh and compared by content, so neither happens.
+
+    It has forward derivatives wherever `mend` can give them, and with `reverse` a gradient too.
     """
 
     code: _Code = eqx.field(static=True, repr=False)
     constants: list[Any]
 
-    def __init__(self, f: Callable[..., Any], *examples: Any) -> None:
-        closed = jax.make_jaxpr(lambda *arguments: f(*arguments))(*examples)
+    def __init__(self, f: Callable[..., Any], *examples: Any, reverse: bool = False) -> None:
+        closed = _with_raw_keys(jax.make_jaxpr(lambda *arguments: f(*arguments))(*examples))
         fixed = [np.asarray(value) if _is_index(value) else None for value in closed.consts]
-        self.code = _Code(closed.jaxpr, fixed)
+        self.code = _Code(closed.jaxpr, fixed, reverse)
         self.constants = [jax.numpy.asarray(value) for value in closed.consts if not _is_index(value)]
 
     def __call__(self, *arguments: Any) -> Any:
@@ -59,6 +63,32 @@ class Program(eqx.Module):
         constants = [next(free) if value is None else value for value in self.code.fixed]
         (result,) = without_small_products(self.code.jaxpr, constants, *jax.tree.leaves(arguments))
         return result
+
+
+def is_key(value: Any) -> bool:
+    """Whether a value is a typed random key, which NumPy can't hold."""
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def raw(value: Any) -> Any:
+    """A typed random key as its integers, and anything else as it is."""
+    if not is_key(value):
+        return value
+    with contextlib.nullcontext() if isinstance(value, jax.core.Tracer) else jax.core.eval_context():
+        return jax.random.key_data(value)
+
+
+def _with_raw_keys(closed: Any) -> Any:
+    """The same program, closed over the integers of its random keys."""
+    if not any(map(is_key, closed.consts)):
+        return closed
+
+    def typed(value: Any, data: Any) -> Any:
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(value)) if is_key(value) else value
+
+    data = list(map(raw, closed.consts))
+    run = lambda *given: jax.core.eval_jaxpr(closed.jaxpr, list(map(typed, closed.consts, data)), *given)  # noqa: E731
+    return jax.make_jaxpr(run)(*closed.in_avals)
 
 
 def _is_index(value: Any) -> bool:
@@ -101,7 +131,7 @@ def _describe(item: Any, opaque: list[Any], *, nested: bool = False, rule: bool 
         numbers: dict[Any, int] = {}
 
         def literal(value: Any) -> str:
-            plain = np.isrealobj(value) and not np.ndim(value)
+            plain = np.isrealobj(value := raw(value)) and not np.ndim(value)
             return float(value).hex() if plain else _describe(np.asarray(value), opaque)
 
         def names(atoms: Any) -> list[Any]:
@@ -120,7 +150,7 @@ def _describe(item: Any, opaque: list[Any], *, nested: bool = False, rule: bool 
     if isinstance(item, tuple | list):
         return f"[{','.join(_describe(part, opaque, nested=nested, rule=rule) for part in item)}]"
     if isinstance(item, np.ndarray | jax.Array) and not isinstance(item, jax.core.Tracer):
-        return f"{item.shape}{item.dtype}{hashlib.sha256(np.asarray(item).tobytes()).hexdigest()}"
+        return f"{item.shape}{item.dtype}{hashlib.sha256(np.asarray(raw(item)).tobytes()).hexdigest()}"
     text = repr(item)
     if rule:  # its functions are new with every trace, and `_rules` describes what they do
         return type(item).__name__ if " at 0x" in text else text

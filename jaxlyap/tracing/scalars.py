@@ -1,8 +1,8 @@
 """Run a function of small arrays element by element.
 
-With each element a value of its own, the slices, pads and joins of array code vanish, products with known zeros and
-ones fold away, and `vmap` over the result puts the batch in the SIMD lanes. Loops are followed, so their carries are
-scalars too. An operation with no rule here gets its arrays back and runs as it was written.
+With each element a value of its own, the slices, pads and joins of array code vanish, products with ones and with
+absent tangents fold away, and `vmap` over the result puts the batch in the SIMD lanes. Loops are followed, so their
+carries are scalars too. An operation with no rule here gets its arrays back and runs as it was written.
 
 Custom derivative rules are inlined away: differentiate first, and scalarise last.
 """
@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .algebra import apply, combine, computed, total
+from .algebra import apply, combine, computed, seed, total
+from .fallback import attempt
 from .interpret import bind, equations, interpret, is_constant
 from .primitives import CALLS, ELEMENTWISE, contraction, move, moved_operands, reduced, scatter_targets
 
@@ -38,9 +39,14 @@ def scalarise(f: Callable[..., Any]) -> Callable[..., Any]:
 
     def scalarised(*arguments: Any) -> Any:
         closed, shapes = jax.make_jaxpr(f, return_shape=True)(*arguments)
-        given = _gather(_spread(jax.tree.leaves(arguments), closed.in_avals), closed.in_avals)
-        results = interpret(closed, given, _rule)
-        return jax.tree.unflatten(jax.tree.structure(shapes), map(_whole, results, closed.out_avals))
+        leaves = jax.tree.leaves(arguments)
+
+        def by_elements() -> list[Any]:
+            results = interpret(closed, _gather(_spread(leaves, closed.in_avals), closed.in_avals), _rule)
+            return list(map(_whole, results, closed.out_avals))
+
+        results = attempt("scalars", by_elements, lambda: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *leaves))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return scalarised
 
@@ -81,19 +87,25 @@ def _whole(value: Any, aval: Any) -> Any:
 
 
 def _is_small(aval: Any) -> bool:
-    return isinstance(aval.dtype, np.dtype) and aval.size <= LARGEST
+    return isinstance(aval.dtype, np.dtype) and aval.dtype != jax.float0 and aval.size <= LARGEST
 
 
 def _rule(eqn: Any, operands: list[Any]) -> Sequence[Any]:
     name, avals = eqn.primitive.name, [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
-    if name in _CONTROL:
-        return _CONTROL[name](eqn, operands)
-    results = _arithmetic(eqn, operands) if all(map(_is_small, avals)) else None
+
+    def by_elements() -> Sequence[Any] | None:
+        if name in _CONTROL:
+            return _CONTROL[name](eqn, operands)
+        return _arithmetic(eqn, operands) if all(map(_is_small, avals)) else None
+
+    results = attempt(f"scalars in {name}", by_elements, lambda: None)
     return bind(eqn, list(map(_whole, operands, avals))) if results is None else results
 
 
 def _arithmetic(eqn: Any, operands: list[Any]) -> Sequence[np.ndarray] | None:
     name, places = eqn.primitive.name, moved_operands(eqn)
+    if name == "seed":
+        return [_objects(map(seed, _split(operands[0]).flat), eqn.outvars[0].aval.shape)]
     if places:
         if not all(is_constant(value) for i, value in enumerate(operands) if i not in places):
             return None
@@ -108,7 +120,7 @@ def _arithmetic(eqn: Any, operands: list[Any]) -> Sequence[np.ndarray] | None:
         return [_objects(map(functools.partial(apply, eqn), *columns), out.shape)]
     if name in _REDUCTIONS:
         return [_objects((total(_REDUCTIONS[name], row) for row in reduced(eqn, _split(operands[0]))), out.shape)]
-    if name == "dot_general" and all(atom.aval.dtype == out.dtype for atom in eqn.invars):
+    if name == "dot_general" and all(atom.aval.dtype == out.dtype for atom in eqn.invars) and out.dtype != bool:
         pairs = (
             (u, v) for us, vs in zip(*contraction(eqn, *map(_split, operands)), strict=True) for u in us for v in vs
         )
@@ -134,8 +146,10 @@ def _gather(carried: Sequence[Any], avals: Sequence[Any]) -> list[Any]:
     return [_objects(v, aval.shape) if _is_small(aval) else v for v, aval in zip(carried, avals, strict=True)]
 
 
-def _while(eqn: Any, operands: list[Any]) -> list[Any]:
+def _while(eqn: Any, operands: list[Any]) -> list[Any] | None:
     test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
+    if test.out_avals[0].shape:  # it is under `vmap`, and each element of the batch stops on its own
+        return None
     i, j = eqn.params["cond_nconsts"], eqn.params["cond_nconsts"] + eqn.params["body_nconsts"]
     avals = body.out_avals
     fixed = _gather(_spread(operands[:j], [a.aval for a in eqn.invars[:j]]), [a.aval for a in eqn.invars[:j]])
@@ -167,7 +181,9 @@ def _scan(eqn: Any, operands: list[Any]) -> list[Any]:
     return [*_gather(carry, avals), *rows]
 
 
-def _cond(eqn: Any, operands: list[Any]) -> list[Any]:
+def _cond(eqn: Any, operands: list[Any]) -> list[Any] | None:
+    if eqn.params.get("branches_platforms"):  # its index has a value only when it is lowered
+        return None
     avals = [var.aval for var in eqn.outvars]
 
     def branch(closed: Any) -> list[Any]:
@@ -177,4 +193,4 @@ def _cond(eqn: Any, operands: list[Any]) -> list[Any]:
     return _gather(lax.switch(_whole(operands[0], eqn.invars[0].aval), branches), avals)
 
 
-_CONTROL = {"while": _while, "scan": _scan, "cond": _cond}
+_CONTROL: dict[str, Callable[..., list[Any] | None]] = {"while": _while, "scan": _scan, "cond": _cond}

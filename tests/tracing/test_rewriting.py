@@ -1,12 +1,14 @@
 """`scalarise` and `dependence` against JAX's own evaluation and Jacobians, on one table of functions."""
 
+import importlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
 
-from jaxlyap.tracing import dependence, equations, scalar_cost, scalarise
+from jaxlyap.tracing import dependence, equations, index_out_of_bounds, scalar_cost, scalarise, seeded
 
 X = np.array([0.3, -1.2, 0.7, 2.1, -0.4, 1.5])
 MATRIX = np.random.default_rng(0).normal(size=(6, 6))
@@ -38,19 +40,55 @@ OTHERS = {
     "a scan": lambda x: jnp.append(*lax.scan(lambda c, v: (jnp.sin(c * v), c[0]), x[:2], x, reverse=True)),
     "a while loop": lambda x: lax.while_loop(lambda v: v @ v < 100, lambda v: 2 * v + x[::-1], x),
     "a branch": lambda x: lax.cond(x[0] > 0, lambda: jnp.roll(x, 1) ** 2, lambda: jnp.zeros(6)),
+    "vmap of a while loop": jax.vmap(lambda v: lax.while_loop(lambda u: u * u < 9, lambda u: 2 * u, v)),
+    "a function applied in place": lambda x: x * jnp.ones(6).at[PLACES].apply(jnp.sin),
+    "a branch by platform": lambda x: lax.platform_dependent(x, cpu=jnp.sin, default=jnp.cos),
+    "a product of flags": lambda x: x * ((x > 0) @ (x > 2)),
     "a large array": lambda x: jnp.sin(x[:, None] * jnp.arange(100.0)[None]).sum(1),
 }
 FUNCTIONS = FOLLOWED | OTHERS
 
 
 @pytest.mark.parametrize("case", FUNCTIONS)
-def test_scalarising_keeps_the_values_and_dependence_misses_nothing(case):
+def test_scalarising_keeps_the_values_and_dependence_misses_nothing(case, caplog):
+    caplog.set_level("DEBUG", "jaxlyap")
     f = FUNCTIONS[case]
     states = np.stack([X, -X])
     scalar, plain, jacobian = jax.jit(jax.vmap(lambda x: (scalarise(f)(x), f(x), jax.jacfwd(f)(x))))(states)
     np.testing.assert_allclose(scalar, plain, rtol=1e-13, atol=1e-14)
     pattern, seen = dependence(f, X, np.arange(6)).toarray(), (np.asarray(jacobian) != 0).any(0)
     assert (pattern == seen).all() if case in FOLLOWED else (pattern >= seen).all()
+    assert not [record for record in caplog.records if record.name.startswith("jaxlyap")]
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        pytest.param(lambda x: 0.0 * jnp.log(x), id="a factor"),
+        pytest.param(lambda x: 0 / (x - x[0]), id="a numerator"),
+        pytest.param(lambda x: np.eye(6)[:1] @ jnp.log(x), id="in a matrix"),
+        pytest.param(jax.grad(lambda x: jnp.sqrt(x)[0]), id="a cotangent"),
+        pytest.param(jax.jacfwd(lambda x: jnp.sqrt(((y := seeded(x)) - y[0]) ** 2)), id="a tangent"),
+        pytest.param(jax.jacfwd(lambda x: jnp.sqrt(jnp.pad(seeded(x) ** 2, 1))), id="padding"),
+    ],
+)
+def test_scalarising_keeps_a_nan_that_a_zero_multiplies(f):
+    """Of a Jacobian, it is the product with a vector that counts."""
+    scalar, plain = (np.reshape(y, (len(y), -1)).sum(1) for y in jax.jit(lambda x: (scalarise(f)(x), f(x)))(X))
+    assert np.isnan(plain).any()
+    np.testing.assert_allclose(scalar, plain)
+
+
+def test_the_zeros_of_a_jacobian_cost_nothing():
+    jaxpr = jax.make_jaxpr(scalarise(jax.jacfwd(lambda x: jnp.sin(seeded(x)))))(X).jaxpr
+    assert "mul" not in {eqn.primitive.name for eqn in equations(jaxpr)}
+
+
+def test_a_program_that_cant_be_read_is_dense_and_in_bounds(monkeypatch):
+    for name in ("dependence", "bounds"):
+        monkeypatch.setattr(importlib.import_module(f"jaxlyap.tracing.{name}"), "interpret", None)
+    assert dependence(jnp.sin, X, np.arange(6)) is None
+    assert index_out_of_bounds(jax.make_jaxpr(jnp.sin)(X)) is None
 
 
 def test_scalarising_leaves_no_array_code_in_a_gradient():
