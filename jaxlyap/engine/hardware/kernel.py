@@ -11,8 +11,9 @@ import jax
 import numpy as np
 import threadpoolctl
 
+from ...tracing import attempt
 from . import xla
-from .plan import Plan, Signature, tiled
+from .plan import Plan, Signature, as_written, tiled
 
 
 def devices() -> list[Any]:
@@ -73,15 +74,18 @@ class Kernel:
         shared, own = signature.example()
         own = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((plan.width, *leaf.shape), leaf.dtype), own)
         self._leaves, structure = jax.tree.flatten((shared, own))
-        self._flat = lambda *leaves: tiled(f, plan)(*jax.tree.unflatten(structure, leaves))
+        self._flat = lambda way: lambda *leaves: way(f, plan)(*jax.tree.unflatten(structure, leaves))
 
     def _on(self, device: Any) -> Any:
         if device not in self._compiled:
             sharding = xla.sharding_on(device)
             leaves = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding) for leaf in self._leaves]
-            lowered = jax.jit(self._flat).lower(*leaves)
             options = xla.cpu_options(max(leaf.size for leaf in leaves)) if device.platform == "cpu" else None
-            self._compiled[device] = _result(_pool(workers()).submit(lowered.compile, options))
+
+            def compiled(way: Callable[..., Any]) -> Any:
+                return _result(_pool(workers()).submit(jax.jit(self._flat(way)).lower(*leaves).compile, options))
+
+            self._compiled[device] = attempt(str(self.plan), lambda: compiled(tiled), lambda: compiled(as_written))
         return self._compiled[device]
 
     def map(self, shared: Any, own: Any, members: np.ndarray) -> Iterator[Done]:

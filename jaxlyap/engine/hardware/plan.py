@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from ...linalg import SMALL
-from ...tracing import scalar_cost, scalarise
+from ...tracing import attempt, scalar_cost, scalarise
 from . import xla
 
 #: Orbits in a CPU tile, and the smallest ensemble for which a padded tile beats one orbit at a time.
@@ -81,7 +81,8 @@ def survey(f: Callable[..., Any], signature: Signature) -> Survey:
     closed, results = jax.make_jaxpr(functools.partial(f, Plan()), return_shape=True)(shared, own)
     carried = sum(leaf.size for leaf in jax.tree.leaves(own))
     longest = max((leaf.size for leaf in jax.tree.leaves(own) if leaf.ndim == 1), default=0)
-    return Survey(xla.can_fuse(closed.jaxpr), scalar_cost(closed.jaxpr), carried, longest, results)
+    cost = attempt("a count of operations", lambda: scalar_cost(closed.jaxpr), lambda: _MOST_SCALAR + 1)
+    return Survey(xla.can_fuse(closed.jaxpr), cost, carried, longest, results)
 
 
 def choose_plan(found: Survey, members: int, k: int, *, platform: str, fusable: bool = True) -> Plan:
@@ -117,4 +118,10 @@ def tiled(f: Callable[..., Any], plan: Plan) -> Callable[[Any, Any], Any]:
             one = jax.vmap(one, (None, axis), axis)
         return jax.tree.map(leave, (xla.fuse(one) if plan.fuse else one)(shared, jax.tree.map(enter, own)))
 
-    return run
+    return lambda *given: attempt(str(plan), lambda: run(*given), lambda: as_written(f, plan)(*given))
+
+
+def as_written(f: Callable[..., Any], plan: Plan) -> Callable[[Any, Any], Any]:
+    """What `tiled` gives, with nothing rewritten, fused or batched: the members run in turn."""
+    plain = Plan(householder=plan.householder, bounds=plan.bounds, differentiated=plan.differentiated)
+    return lambda shared, own: jax.lax.map(functools.partial(f, plain, shared), own)

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...tracing import equations
+from ...tracing import attempt, equations
 from ...tracing.primitives import CALLS, ELEMENTWISE
 
 _SAFE = {
@@ -22,6 +22,7 @@ _SAFE = {
     *("while", "scan", "cond", "optimization_barrier", "iota", "copy", "broadcast_in_dim", "concatenate", "pad"),
     *("reshape", "rev", "slice", "split", "squeeze", "stack", "unstack", "tile", "transpose", "dynamic_slice"),
     *("gather", "reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "empty2"),
+    "seed",
 }
 #: XLA hands sums of this many elements, and products of two matrices, to a library that a kernel can't call.
 _LARGE_SUM = 4096
@@ -46,7 +47,7 @@ def _metadata_call() -> Callable[..., Any] | None:
 
 def can_fuse(jaxpr: Any) -> bool:
     """Whether a program can be compiled as one kernel."""
-    return _metadata_call() is not None and all(map(_is_safe, equations(jaxpr)))
+    return _metadata_call() is not None and attempt("one kernel", lambda: all(map(_is_safe, equations(jaxpr))), bool)
 
 
 def _is_safe(eqn: Any) -> bool:
@@ -92,7 +93,9 @@ def fuse_if_safe(f: Callable[..., Any]) -> Callable[..., Any]:
 
     def fused(*arguments: Any) -> Any:
         traced = jax.jit(f)
-        return (fuse(traced) if can_fuse(jax.make_jaxpr(traced)(*arguments).jaxpr) else traced)(*arguments)
+        if not can_fuse(jax.make_jaxpr(traced)(*arguments).jaxpr):
+            return traced(*arguments)
+        return attempt("one kernel", lambda: fuse(traced)(*arguments), lambda: traced(*arguments))
 
     return fused
 
