@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ..arguments import nearest
+from ..arguments import is_traced, nearest
 from ..arrays import PerMember, Records
 from ..linalg import SMALL
 from ..precision import widest_float
@@ -51,6 +51,9 @@ class Run(Ensemble, Clock):
         bare: whether the analysis returns a bare array, which can't be saved or come in parts.
         shape: another shape for the ensemble, of the same size.
     """
+
+    #: The steps of the ensemble that `advance` last returned, and their number, which a transform hides.
+    _reached: tuple[Any, int] = (None, 0)
 
     def __init__(
         self,
@@ -146,7 +149,22 @@ class Run(Ensemble, Clock):
         `stops` gives, for the records that it names, the rows after which they are kept, in place of the schedule's.
         """
         arguments = (self.setup, self.parameters, probe, orbit, schedule, stops or {})
-        return traced.advance(*arguments) if self.traced else chunks.advance(*arguments, self.progress, self.journal)
+        # A probe that pauses skips most of its schedule, so how far it goes is known only afterwards.
+        reach = self._check_times(orbit, 0 if probe.pauses else schedule.length)
+        out = traced.advance(*arguments) if self.traced else chunks.advance(*arguments, self.progress, self.journal)
+        self._reached = (out[0].steps, reach)
+        if probe.pauses and not self.traced:
+            self._check_times(orbit, int(out[0].steps.max() - orbit.steps.max()))
+        return out
+
+    def _check_times(self, orbit: Orbit, steps: int) -> int:
+        """Refuse so many more steps if they read past the end of a driven system's data. Returns where they end."""
+        if is_traced(orbit.steps):
+            first = last = self._reached[1] if orbit.steps is self._reached[0] else 0
+        else:
+            first, last = int(np.min(orbit.steps)), int(np.max(orbit.steps))
+        self.equations.check_times(self.time(first), self.time(last + steps), self.dt, self.parameters)
+        return last + steps
 
     def skip(self, probe: Probe, orbit: Orbit, steps: int) -> Orbit:
         """Run a transient: nothing is recorded, and the growth starts again from zero at its end."""

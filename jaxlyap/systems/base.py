@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..arguments import is_traced, real_array
+from ..tracing import mended, raw
 
 
 def parameter(default: Any = dataclasses.MISSING) -> Any:
@@ -99,7 +100,7 @@ class System(eqx.Module):
 
     def jacobian(self, x: ArrayLike, t: ArrayLike = 0.0) -> Float[Array, "... N N"]:
         """The Jacobian of `vector_field` at states `(..., N)`, by `jax.jacfwd`."""
-        return self.each(lambda system, x, t: jax.jacfwd(system.right_side)(x, t), x, t)
+        return self.each(lambda system, x, t: jax.jacfwd(mended(system.right_side))(x, t), x, t)
 
     def states(self, x: Any, name: str = "x", dtype: Any = None) -> Any:
         """`x` as a float array `(..., N)`, checked against what the system takes."""
@@ -153,7 +154,7 @@ class System(eqx.Module):
 
     def parameters(self) -> dict[str, Any]:
         """The system's numbers by name, such as `coupling`, or `g` for `params={"g": 1.0}`."""
-        return {name: leaf for name, leaf in zip(*named_leaves(self), strict=True) if eqx.is_array_like(leaf)}
+        return {name: raw(leaf) for name, leaf in zip(*named_leaves(self), strict=True) if eqx.is_array_like(leaf)}
 
 
 def _shown(value: Any) -> str:

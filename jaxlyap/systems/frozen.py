@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..precision import widest_float
-from ..tracing import Program, index_out_of_bounds
+from ..tracing import Program, index_out_of_bounds, seeded
 from .angles import Periods, periods, wrapped
 from .base import System
 from .batch import Batch
-from .kinds import Hamiltonian
+from .kinds import Hamiltonian, Map
+from .reads import check_reads
 
 
 class Frozen(eqx.Module):
@@ -28,15 +29,24 @@ class Frozen(eqx.Module):
     driven: bool = eqx.field(static=True)
     state: jax.ShapeDtypeStruct = eqx.field(static=True)
     wrap: Periods = eqx.field(default=(), static=True)
+    #: Whether it is a map that takes the iteration's number as an integer.
+    counts: bool = eqx.field(default=False, static=True)
 
     def member(self, own: list[Any]) -> Any:
         """The system with one member's own parameters."""
 
         def formula(*arguments: Any) -> Any:
             typed = [jnp.asarray(value, _argument_type(value, self.state.dtype)) for value in arguments]
-            return self.program(typed, self.shared, own)
+            return self.program([seeded(value) if value.ndim else value for value in typed], self.shared, own)
 
         return self.kind(formula, driven=self.driven, wrap=self.wrap)
+
+    def check_times(self, first: float, last: float, dt: float, parameters: list[Any]) -> None:
+        """Refuse steps of `dt` from `first` to `last` that read data past its end. `parameters` are the members'."""
+        if self.counts and first != round(first):
+            raise ValueError(f"This map uses the iteration's number as an integer, but t0 makes it {first:g}.")
+        if self.driven and first != last:
+            check_reads(self, parameters, first, last, dt)
 
     def wrapped(self, x: Float[Array, "... N"]) -> Float[Array, "... N"]:
         """States with their angles reduced to [0, period)."""
@@ -60,10 +70,14 @@ class Outline(NamedTuple):
     state: jax.ShapeDtypeStruct
 
     def example(self) -> Any:
-        """Inside a trace, a member whose parameters are unknown, so that nothing is concluded from their values."""
+        """Inside a trace, a member whose parameters and time are unknown, so that nothing follows from their values."""
         leaves = [_unknown(*like) for like in self.leaves]
         frozen = jax.tree.unflatten(self.structure, leaves)
-        return frozen.member([_unknown(like.shape, like.dtype) for like in frozen.varying])
+        member = frozen.member([_unknown(like.shape, like.dtype) for like in frozen.varying])
+        if not frozen.driven:
+            return member
+        formula = lambda t, *rest: member.formula(jax.lax.optimization_barrier(t), *rest)  # noqa: E731
+        return frozen.kind(formula, driven=True, wrap=frozen.wrap)
 
 
 def _argument_type(argument: Any, dtype: Any) -> Any:
@@ -87,23 +101,27 @@ def freeze(system: System, length: int, dtype: Any) -> tuple[Frozen, list[Any]]:
     shared = {i: cast(leaf) for i, leaf in enumerate(leaves) if i not in varying and _is_data(leaf)}
     examples = tuple(jax.ShapeDtypeStruct(values.shape[1:], values.dtype) for values in varying.values())
 
+    counts = False
+
     def formula(arguments: Any, common: list[Any], own: list[Any]) -> Any:
+        nonlocal counts
         given = dict(zip((*shared, *varying), (*common, *own), strict=True))
         member = jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return _checked(single, member.formula(*arguments), length).astype(dtype)
+        value, counts = member.counted(*arguments) if single.kind is Map else (member.formula(*arguments), False)
+        return _checked(single, value, length).astype(dtype)
 
     wrap = periods(single.wrap, length)
     arguments = [
         jax.ShapeDtypeStruct(np.shape(a), _argument_type(a, dtype)) for a in single.arguments(np.empty(length), 0.0)
     ]
     try:
-        program = Program(formula, arguments, list(shared.values()), list(examples))
+        program = Program(formula, arguments, list(shared.values()), list(examples), reverse=single.kind is Hamiltonian)
     except _BadOutputError as error:
         raise TypeError(str(error)) from None
     except (TypeError, ValueError, IndexError) as error:
         raise _explained(single, length, error) from error
     state = jax.ShapeDtypeStruct((length,), dtype)
-    frozen = Frozen(program, list(shared.values()), examples, single.kind, single.driven, state, wrap)
+    frozen = Frozen(program, list(shared.values()), examples, single.kind, single.driven, state, wrap, counts)
     if (shape := _reads_outside(frozen.outline())) is not None:
         raise ValueError(
             f"{single.name} indexes an array of shape {shape} outside its bounds, which JAX would let pass. "
@@ -153,7 +171,7 @@ def _explained(system: System, length: int, error: Exception) -> Exception:
     if isinstance(error, jax.errors.JAXTypeError):
         return TypeError(
             f"{system.name} passes its arguments to NumPy, math, float or int, which JAX can't trace. "
-            "Use jax.numpy in their place."
+            "Use jax.numpy in their place, and jnp.asarray on a NumPy array that they index."
         )
     names = ["t"] * system.driven + (["q", "p"] if system.kind is Hamiltonian else ["x"])
     names += ["params"] * (getattr(system, "params", None) is not None)

@@ -1,5 +1,6 @@
 """The three kinds of system. Each is made from a function, or subclassed to make a model."""
 
+import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..arguments import real_array
+from ..tracing import mended
 from .angles import Periods, periods
 from .base import System
 
@@ -66,7 +68,7 @@ class Hamiltonian(_Wrapping):
         return self.formula(t, q, p) if self.driven else self.formula(q, p)
 
     def right_side(self, x: Float[Array, " N"], t: Any) -> Float[Array, " N"]:
-        slope_q, slope_p = jax.grad(self.value, (0, 1))(*jnp.split(x, 2), t)
+        slope_q, slope_p = jax.grad(mended(self.value, reverse=True), (0, 1))(*jnp.split(x, 2), t)
         return jnp.concatenate([slope_p, -slope_q])
 
     def energy(self, x: ArrayLike, t: ArrayLike = 0.0) -> Float[Array, "..."]:
@@ -97,8 +99,8 @@ class Map(_Wrapping):
     """A map, x' = f(x). Its times count iterations.
 
     `Map(f)` takes `f(x)`; with `params=` it is `f(x, params)`, and with `driven=True` the iteration's number comes
-    first. `wrap=` and `coordinates=` are as for a `Hamiltonian`. To write a model, subclass it, declare `parameter`
-    fields and define `map`.
+    first: a float, or an integer if `f` needs one, as for `data[n]`. `wrap=` and `coordinates=` are as for a
+    `Hamiltonian`. To write a model, subclass it, declare `parameter` fields and define `map`.
     """
 
     @property
@@ -106,7 +108,19 @@ class Map(_Wrapping):
         return Map
 
     def formula(self, *arguments: Any) -> Any:
-        return _as_vector(self.map(*arguments))  # type: ignore[attr-defined]
+        return self.counted(*arguments)[0]
+
+    def counted(self, *arguments: Any) -> tuple[Any, bool]:
+        """The next state, and whether the iteration's number had to be an integer. If it can't be, the state is NaN."""
+        step = self.map  # type: ignore[attr-defined]
+        try:
+            return _as_vector(step(*arguments)), False
+        except (TypeError, ValueError, IndexError) as error:
+            if not self.driven or not re.search("int|float", str(error), re.IGNORECASE):
+                raise
+        n = jnp.asarray(arguments[0]).astype(int)
+        value = _as_vector(step(n, *arguments[1:]))
+        return jnp.where(n == arguments[0], value, np.nan) if eqx.is_array(value) else value, True
 
 
 def _as_vector(value: Any) -> Any:
