@@ -2,9 +2,13 @@
 
 from .bounds import index_out_of_bounds
 from .dependence import dependence
+from .fallback import attempt
 from .interpret import equations
 from .loops import Count, repeat
-from .program import Program
+from .marks import seeded
+from .mending import mended
+from .overruns import overrun
+from .program import Program, raw
 from .scalars import scalar_cost, scalarise
 from .sharing import computed_once
 from .switches import Followed, Switches, has_switches, mode_of, switched
@@ -14,14 +18,19 @@ __all__ = [
     "Followed",
     "Program",
     "Switches",
+    "attempt",
     "computed_once",
     "dependence",
     "equations",
     "has_switches",
     "index_out_of_bounds",
+    "mended",
     "mode_of",
+    "overrun",
+    "raw",
     "repeat",
     "scalar_cost",
     "scalarise",
+    "seeded",
     "switched",
 ]
