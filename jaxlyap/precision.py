@@ -19,6 +19,11 @@ def widest_float() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
+def wide(value: float) -> np.ndarray:
+    """A number in the widest float, as times are kept."""
+    return np.asarray(value, widest_float())
+
+
 def resolve_dtype(dtype: Any) -> np.dtype:
     """The floating-point type of a run, from its `dtype=` keyword."""
     if dtype is None:

@@ -232,9 +232,9 @@ class Probe(eqx.Module):
         """The memo at the start of a row."""
         return orbit.memo
 
-    def longest(self, member: Member, orbit: Orbit) -> Scalar:
-        """For a probe that pauses, the longest that the next step may be where steps vary, in units of `dt`."""
-        return jnp.inf
+    def limits(self, member: Member, orbit: Orbit) -> tuple[Scalar, Integer]:
+        """If it pauses and steps vary: the longest next step, and the most that `orbit.steps` may gain by it."""
+        return jnp.inf, 1
 
 
 def generic(like: AnyArray) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, PyTree
 from ..arguments import is_traced, nearest, positive
 from ..arrays import PerMember, Records
 from ..linalg import SMALL
-from ..precision import widest_float
+from ..precision import wide
 from ..systems import System
 from .basis import describe_key
 from .clock import Clock
@@ -87,7 +87,7 @@ class Run(Ensemble, Clock):
         spread = not (bare or self.traced) and options.get("spread", True) and processes.processes()[1] > 1
         self.progress = Progress(title, False if self.traced else options.get("progress"))
         self.journal = open_journal(options, self._identify, self.progress, spread=spread)
-        lengths = [positive(length, name) for name, length in reversed((finest or {}).items()) if length is not None]
+        lengths = [positive(length, name) for name, length in (finest or {}).items() if length is not None][::-1]
         duration = max(lengths, default=_DURATION) if duration is None else positive(duration, "t")
         starts = Starts(self.equations, self.parameters, self.x0, self.t0)
         stepping = choose_stepping(system, starts, options, Request(lengths, duration, sampled, searched, self.traced))
@@ -195,7 +195,7 @@ class Run(Ensemble, Clock):
         """The same run with time going the other way. A map or a dissipative flow is refused."""
         check_reversible(self.title, self.setup.system, self.parameters, self.x0, self.t0)
         other = copy.copy(self)
-        other.dt, other.setup = -self.dt, self.setup.replace(dt=np.asarray(-self.dt, widest_float()))
+        other.dt, other.setup = -self.dt, self.setup.replace(dt=wide(-self.dt))
         return other
 
     def masked(self, values: PerMember, orbit: Orbit) -> PerMember:

@@ -60,7 +60,7 @@ class RungeKutta(Integrator):
         later = np.vstack([table.a[1:], table.b, np.zeros((stages, stages))])
         shares = np.array([later[i : i + stages, i] for i in range(stages)], x.dtype)
 
-        def stage(carry: Any, row: tuple[Array, ...]) -> tuple[Any, None]:
+        def stage(carry: Any, row: Any) -> tuple[Any, None]:
             (sums, errors), (node, share, weight) = carry, row
             field = functools.partial(system.right_side, t=time_after(t, node, dt))
             slope = computed_once(push(field, x + h * sums[0][0], w + h * sums[0][1], self.band))

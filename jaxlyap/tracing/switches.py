@@ -140,8 +140,8 @@ class _Walk:
         if any(varies) and self._is_worth_entering(eqn):
             if name == "cond":
                 results = [self.run(branch, operands[1:], varies[1:]) for branch in eqn.params["branches"]]
-                values, flags = (zip(*side, strict=True) for side in zip(*results, strict=True))
-                return [jax.lax.select_n(operands[0], *cases) for cases in values], list(map(any, flags))
+                values, varied = (zip(*side, strict=True) for side in zip(*results, strict=True))
+                return [jax.lax.select_n(operands[0], *cases) for cases in values], list(map(any, varied))
             if name == "scan":
                 return self._unrolled(eqn, operands, varies)
             return self.run(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], operands, varies)

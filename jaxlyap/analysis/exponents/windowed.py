@@ -115,6 +115,7 @@ def windowed_of(result: Any, window: float, stride: float | None = None) -> Wind
         ok=result.ok,
         status=result.status,
         parameters=result.parameters,
+        step_error=result.step_error,
         settings=Settings({**result.settings, "window": width * unit, "stride": spacing * unit}),
         times=result.times[starts],
         values=((sums[..., starts + width] - sums[..., starts]) / width).astype(rates.dtype),

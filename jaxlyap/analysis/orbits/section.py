@@ -5,12 +5,12 @@ from typing import Any, Unpack
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ...arguments import is_traced, whole
+from ...arguments import is_traced, positive, whole
 from ...engine import Options, Run, Settings
 from ...systems import Map, System
 from ..display import Table, good
 from ..result import Result, as_result, finish, warn
-from .crossings import collect, packed
+from .events import collect, packed
 from .surfaces import Coordinate, check_chosen_step, events
 
 #: The default `t_max`, for each crossing asked for.
@@ -62,13 +62,14 @@ def section(
     """The first `n` crossings of the surface `coordinate` = `value`. A start on the surface is no crossing.
 
     Every step is checked, whatever `tau` is. A step that crosses is taken again from a copy of the state, shortened
-    until it ends on the surface, so a crossing is as accurate as the integrator and the orbit isn't disturbed. Two
-    crossings within one step cancel.
+    until it ends on the surface, so a crossing is as accurate as the integrator and the orbit isn't disturbed. A step
+    that turns back near the surface is searched for a crossing and its return.
 
     Args:
         coordinate: a component's index, the model's name for it, or a function from the state to a scalar.
         direction: 1 where the coordinate rises with the time, also if `dt` is negative; -1 where it falls; 0 for both.
-        t_max: the longest time to run, by default 1000 n. Derivatives always cost this long, so set it for those.
+        t_max: the longest time to run, by default 1000 n, in the system's own unit of time if that is far from 1.
+            Derivatives always cost this long, so set it for those.
         period: in place of a surface, take the state at each multiple of this time after `t0`, whether or not `dt`
             divides it. This is the only section that a map has: 1 gives every iterate.
         transient: a time run first, in which nothing counts.
@@ -78,11 +79,15 @@ def section(
     step = options.get("dt") or (None if options.get("tol") else getattr(system, "dt", None))
     if step is None and period is None:
         check_chosen_step(options.get("integrator"))
-    with Run("section", system, x0, options, vectors=0, finest={"t_max": t_max, "period": period}) as run:
+    searched = period is None and (callable(coordinate) or bool(getattr(system, "wrap", ())))
+    duration = n * positive(period, "period") if t_max is None and period is not None else None
+    lengths = {"t_max": t_max, "period": period}
+    with Run("section", system, x0, options, vectors=0, finest=lengths, duration=duration, searched=searched) as run:
+        unit = run.length(max(run.interval, run.spacing)) if run.tol and "tau" not in options else 1
         probe = events(run, coordinate, value, direction, period)
         skipped = run.steps(transient, "transient", or_zero=True)
         if t_max is None:
-            t_max = _TIME_EACH * n if period is None else n * period + 2 * abs(run.dt)
+            t_max = _TIME_EACH * n * unit if period is None else n * period + 2 * abs(run.dt)
         span = skipped + run.steps(t_max, "t_max")
         run.settings["n"] = n
         orbit, times, states = collect(run, probe, n, span, 0, skipped, span)
@@ -162,4 +167,5 @@ def section_of(
         states=shaped(states),
         count=shaped(np.isfinite(times).sum(1)),
         energy_error=result.energy_error,
+        step_error=result.step_error,
     )

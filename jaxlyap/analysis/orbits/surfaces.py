@@ -14,7 +14,8 @@ from ...integrators.adaptive import Adaptive, is_diffrax_solver
 from ...precision import widest_float
 from ...systems import Map, component
 from ...tracing import Program, index_out_of_bounds
-from .crossings import Crossings, Events, Ticks
+from .crossings import Crossings
+from .events import Events, Ticks
 
 _DIRECTIONS = {1: "rising", -1: "falling", 0: "either way"}
 
@@ -58,10 +59,13 @@ def events(run: Run, coordinate: Coordinate, value: float, direction: int, perio
         weights = chosen.astype(run.dtype)
         function = Program(lambda x: (x * weights).sum(), run.equations.state)
         if turn := dict(run.equations.wrap).get(index):
-            value %= turn
+            value %= turn  # the angle is then taken within half a turn of this
+            function = Program(lambda x: (a := x[index]) - turn * jnp.round((a - value) / turn), run.equations.state)
     run.settings["surface"] = f"{label} = {run.settings['value']:g}, {_DIRECTIONS[direction]}"
     sense = np.asarray(direction * np.sign(run.dt), run.dtype)
-    return Crossings(jax.tree.map(run.xp.asarray, function), np.asarray(value, run.dtype), sense, chosen)
+    return Crossings(
+        jax.tree.map(run.xp.asarray, function), np.asarray(value, run.dtype), sense, chosen, callable(coordinate)
+    )
 
 
 def check_chosen_step(integrator: Any) -> None:

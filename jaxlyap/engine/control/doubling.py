@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ...arrays import PerMember
+from ...systems import Hamiltonian
 from ..orbit import Orbit, Setup
 from ..status import Status
 
@@ -40,9 +41,7 @@ def _step_errors(run: Runner, setup: Setup, members: np.ndarray, start: Orbit, e
     fresh = setup.start(end.watch.x, end.basis, start.memo)
     fresh = fresh if setup.control else fresh._replace(pace=end.pace)
     orbit, steps = fresh._replace(steps=end.watch.steps, energy=end.energy), min(steps, _MOST_STEPS)
-    scales = 1 if setup.scales is None else setup.scales
-    # A component that is round-off, or the far tail of a wave, isn't judged on its own scale.
-    sizes = end.watch.peak + 1e-6 * scales * (end.watch.peak / scales).max(1, keepdims=True)
+    sizes = _sizes(setup, end.watch.peak)
     errors = _compare(run, setup, members, orbit, steps, sizes)[1]
 
     close = np.flatnonzero(~(errors <= LARGE_ERROR))
@@ -55,6 +54,15 @@ def _step_errors(run: Runner, setup: Setup, members: np.ndarray, start: Orbit, e
     return errors
 
 
+def _sizes(setup: Setup, peak: PerMember) -> PerMember:
+    """What errors are relative to. A component that is round-off, or a wave's far tail, isn't judged on its own."""
+    parts = np.split(peak, 2 if setup.system.kind is Hamiltonian else 1, 1)
+    usual = np.hstack([np.broadcast_to(part.max(1, keepdims=True), part.shape) for part in parts])
+    if setup.scales is not None:
+        usual = np.minimum(usual, setup.scales * (peak / setup.scales).max(1, keepdims=True))
+    return peak + 1e-6 * usual
+
+
 def _compare(
     run: Runner, setup: Setup, members: np.ndarray, orbit: Orbit, steps: int, sizes: PerMember
 ) -> tuple[Orbit, PerMember]:
@@ -65,7 +73,7 @@ def _compare(
         for index, period in setup.system.wrap:
             apart[:, index] -= period * np.round(apart[:, index] / period)
         state = np.where(apart == 0, 0, np.abs(apart) / sizes).max(1)
-        # At a fixed point only the vectors can show an error. Small ones may be round-off in their QR.
+        # At a fixed point only the vectors can show an error. Small ones come at any kink, and average out.
         growth = np.nan_to_num(np.abs(whole.growth - halved.growth), posinf=0).max(1, initial=0)
-        errors = np.maximum(state, np.where(growth > LARGE_ERROR, growth / 10, 0))
+        errors = np.maximum(state, np.where(growth > MEANINGLESS_ERROR, growth / 10, 0))
     return whole._replace(growth=orbit.growth, memo=orbit.memo), errors.astype(orbit.x.dtype)

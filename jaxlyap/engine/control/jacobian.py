@@ -1,6 +1,7 @@
 """Compare the automatic Jacobian with differences, where the program gives cause to doubt it."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ def is_doubtful(outline: Outline) -> bool:
         system = outline.example()
         return system.formula(*system.arguments(x, 0.0))
 
-    def truncates(eqn: jax.extend.core.JaxprEqn) -> bool:
+    def truncates(eqn: Any) -> bool:
         kinds = [getattr(atom.aval.dtype, "kind", "") for atom in (*eqn.invars, *eqn.outvars)]
         return eqn.primitive.name == "convert_element_type" and kinds in (["f", "i"], ["f", "u"])
 

@@ -56,8 +56,7 @@ def find_jumps(starts: Starts, duration: float) -> Jumps:
         return Jumps(sizes, *np.zeros((3, 0), bool))
     random = np.random.default_rng(0)
     counts = np.clip(sizes, *_POINTS)
-    places = [np.resize(random.permutation(np.flatnonzero(groups == i)), n) for i, n in enumerate(counts)]
-    places = np.concatenate(places)
+    places = np.hstack([np.resize(random.permutation(np.flatnonzero(groups == i)), n) for i, n in enumerate(counts)])
     points = starts.only(np.arange(len(places)) % len(starts.x))
     size = np.abs(points.x)
     size = np.where(size > 0, size, np.where(size.any(1), size.max(1), 1)[:, None])

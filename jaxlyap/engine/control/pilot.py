@@ -8,7 +8,7 @@ import numpy as np
 
 from ...arrays import Flag, Integer, Scalar, State
 from ...integrators import choose
-from ...precision import widest_float
+from ...precision import wide, widest_float
 from ..hardware import chunks
 from ..orbit import Control, Interval, Member, Orbit, Probe, Setup
 from ..schedule import Schedule
@@ -60,15 +60,14 @@ class _Logger(Probe):
 
 def fly(starts: Starts, tol: float, jumps: Jumps, longest: float) -> Pilot:
     """Take each of these starts through the pilot, with no step longer than `longest`."""
-    wide, (size, length) = widest_float(), starts.x.shape
-    horizon, first = _HORIZONS[wide.itemsize]
-    bounds = (np.asarray(step / horizon, wide) for step in (1e-5 * first, longest))
+    size, length = starts.x.shape
+    horizon, first = _HORIZONS[widest_float().itemsize]
+    bounds = wide(1e-5 * first / horizon), wide(longest / horizon)
     control = Control(np.asarray(tol, starts.x.dtype), *bounds, *jumps.followed(kinks=False))
-    clock = (np.asarray(value, wide) for value in (horizon, starts.t0))
-    setup = Setup(starts.system, choose(starts.system, "dop853"), *clock, control, watches=True)
+    setup = Setup(starts.system, choose(starts.system, "dop853"), wide(horizon), wide(starts.t0), control, watches=True)
     orbit = setup.start(starts.x, np.zeros((size, length, 0), starts.x.dtype))
     log = _Log(orbit.steps, orbit.pace.size + np.inf, orbit.pace.size, np.zeros((size, length // 2), starts.x.dtype))
-    orbit = orbit._replace(memo=log, pace=orbit.pace._replace(size=np.full(size, first / horizon, wide)))
+    orbit = orbit._replace(memo=log, pace=orbit.pace._replace(size=np.full(size, wide(first / horizon))))
     orbit = chunks.briefly(setup, starts.parameters, _Logger(), orbit, Schedule.through(1, 1))
 
     log, moved = orbit.memo, orbit.pace.fraction > 0

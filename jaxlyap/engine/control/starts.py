@@ -32,7 +32,7 @@ class Starts(NamedTuple):
         def known(leaf: AnyArray) -> np.ndarray:
             return random.uniform(0.5, 1.5, leaf.shape).astype(leaf.dtype) if is_traced(leaf) else np.asarray(leaf)
 
-        made = Starts(*jax.tree.map(known, self[:3]), self.t0)
+        made = jax.tree.map(known, self)._replace(t0=self.t0)
         finite = np.flatnonzero(np.isfinite(made.x).all(1))
         return made.only(finite[np.unique(np.linspace(0, len(finite) - 1, _MEMBERS).round().astype(int))])
 

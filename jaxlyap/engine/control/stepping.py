@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arguments import number, positive
 from ...integrators import PAIRS, Integrator, candidates, choose
-from ...precision import widest_float
+from ...precision import wide
 from ...systems import Map, System
 from ..orbit import Control, Setup
 from . import times
@@ -70,8 +70,8 @@ def choose_stepping(system: System, starts: Starts, options: Mapping[str, Any], 
                 f"{system.name} is a map: it goes forwards, an iteration at a time, and takes no dt or tol."
             )
         checks = doubtful and not request.traced
-        setup = Setup(frozen, integrator, _wide(1), _wide(starts.t0), watches=checks, checks_jacobian=checks)
-        return Stepping(setup, 1.0, *[times.nearest(tau or 1)] * 2)
+        setup = Setup(frozen, integrator, wide(1), wide(starts.t0), watches=checks, checks_jacobian=checks)
+        return Stepping(setup, 1.0, times.nearest(tau or 1), times.nearest(tau or 1))
     if "dt" in options and "tol" in options and name is None:
         raise ValueError("Give dt or tol, not both: without dt, the steps are chosen to meet tol.")
     tol = options.get("tol", extras.get("tol"))
@@ -92,10 +92,10 @@ def choose_stepping(system: System, starts: Starts, options: Mapping[str, Any], 
         integrator, adapts = choose(frozen, "dop853"), True
 
     def control(tol: float | None) -> Control:
-        bounds = _wide(_SHORTEST), _wide(math.inf if tol is None else longest / abs(dt))
+        bounds = wide(_SHORTEST), wide(math.inf if tol is None else longest / abs(dt))
         return Control(tol and np.asarray(tol, frozen.state.dtype), *bounds, *jumps.followed(kinks=tol is not None))
 
-    setup = Setup(frozen, integrator, _wide(dt), _wide(starts.t0), watches=adapts or not request.traced)
+    setup = Setup(frozen, integrator, wide(dt), wide(starts.t0), watches=adapts or not request.traced)
     setup = setup.replace(checks_jacobian=doubtful and not request.traced)
     controlled = _spelled(integrator, tol=tol, max_step=longest if longest < math.inf else None)
     names, complaints = (integrator.name, integrator.name), []
@@ -119,9 +119,8 @@ def choose_stepping(system: System, starts: Starts, options: Mapping[str, Any], 
         )
     if jumps.impulse:
         complaints.append("H itself jumps at a switch, and no derivative shows the impulse there. Make H continuous.")
-    return Stepping(
-        setup, dt, *(times.nearest(length / abs(dt)) for length in (tau or 1, spacing)), tol, names, tuple(complaints)
-    )
+    interval, between = (times.nearest(length / abs(dt)) for length in (tau or 1, spacing))
+    return Stepping(setup, dt, interval, between, tol, names, tuple(complaints))
 
 
 def _chosen(
@@ -181,7 +180,3 @@ def _parse(integrator: Any) -> tuple[Any, dict[str, Any]]:
             "'dop853(tol=1e-9, max_step=0.01)'."
         )
     return match[1], {part[1] or part[3]: part[3] or positive(float(part[2]), part[1]) for part in parts if part}
-
-
-def _wide(value: float) -> np.ndarray:
-    return np.asarray(value, widest_float())

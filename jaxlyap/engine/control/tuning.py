@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from ...integrators import Integrator
-from ...precision import widest_float
+from ...precision import wide
 from ...tracing import Count
 from ..hardware import chunks
 from ..orbit import Control, Interval, Member, Orbit, Probe, Setup
@@ -62,8 +62,7 @@ class _Trial:
     def excess(self, integrator: Integrator, steps: int, intervals: int) -> np.ndarray:
         """Each member's error over what is allowed, with `steps` steps in an interval; infinite if it failed."""
         system, parameters, x0, t0 = self.starts
-        clock = (np.asarray(value, widest_float()) for value in (self.span / steps, t0))
-        setup = Setup(system, integrator, *clock, self.control)
+        setup = Setup(system, integrator, wide(self.span / steps), wide(t0), self.control)
         start = setup.start(x0, np.zeros((*x0.shape, 0), x0.dtype), (np.zeros(len(x0), x0.dtype),) * 3)
         schedule = Schedule.through(steps * min(intervals, max(4, _STEPS // steps)), steps)
         orbit = chunks.briefly(setup, parameters, _Doubling(), start, schedule)
@@ -113,8 +112,7 @@ def tune(
 
 def tune_named(starts: Starts, integrator: Integrator, tol: float, span: float, jumps: Jumps) -> float:
     """The step with which the user's own integrator meets `tol`."""
-    bounds = (np.asarray(bound, widest_float()) for bound in (0, np.inf))
-    control = Control(None, *bounds, *jumps.followed(kinks=False)) if jumps.jumps.any() else None
+    control = Control(None, wide(0), wide(np.inf), *jumps.followed(kinks=False)) if jumps.jumps.any() else None
     trial = _Trial(starts, tol, span, control)
     # If every member escapes, a shorter trial ends before they do.
     for intervals, most in ((_INTERVALS, _STEPS), (8, _STEPS), (1, _MOST_STEPS)):

@@ -98,10 +98,12 @@ def advance(
         def arguments(rows: int) -> Any:
             return (chosen, probe, (np.zeros(rows, counter),) * 2), (parameters, start)
 
-        kernel, *rest = prepare(run_rows, arguments, members, k, dense=probe.dense, fusable=chosen.integrator.fusable)
+        kernel, block, shapes = prepare(
+            run_rows, arguments, members, k, dense=probe.dense, fusable=chosen.integrator.fusable
+        )
         if chosen.adaptive:  # another run's dt may have been a far smaller share of its steps
             kernel.budget = min(kernel.budget, _FIRST_BUDGET)
-        return chosen, kernel, *rest
+        return chosen, kernel, block, shapes
 
     _, kernel, _, shapes = prepared(False)
     kept = {name: np.flatnonzero(stops.get(name, schedule.stops)) for name in shapes}

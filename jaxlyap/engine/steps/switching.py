@@ -42,10 +42,16 @@ def _guards(member: Member, modes: Modes, x: State, t: Scalar, h: Scalar) -> tup
     return jax.jvp(lambda x, t: member.switches(x, t, modes).guards, (x, t), (velocity, h))
 
 
+def _moves(member: Member, modes: Modes, x: State, t: Scalar, vector: State) -> Modes:
+    """The guards' derivatives along a vector."""
+    return jax.jvp(lambda x: member.switches(x, t, modes).guards, (x,), (vector,))[1]
+
+
 def look(member: Member, modes: Modes, t: Scalar, h: Scalar, x: State, new: State) -> Look:
     """Follow the guards over a step by cubic Hermite interpolation."""
     (first, rate), (last, last_rate) = _guards(member, modes, x, t, h), _guards(member, modes, new, t + h, h)
-    stairs = member.switches(x, t, modes).stairs
+    stairs, moves = member.switches(x, t, modes).stairs, _moves(member, modes, x, t, generic(x) * jnp.abs(x))
+    noise = 64 * jnp.finfo(x.dtype).eps * jnp.abs(moves)
     lower = jnp.where(stairs, last - modes < 0.5, modes == 0)
     side, boundary = jnp.where(lower, 1, -1).astype(modes.dtype), jnp.where(lower, modes, modes + 1)
     a, b, da, db = side * (first - boundary), side * (last - boundary), side * rate, side * last_rate
@@ -64,12 +70,12 @@ def look(member: Member, modes: Modes, t: Scalar, h: Scalar, x: State, new: Stat
         slope = da + s * (2 * c + 3 * s * d)
         s = jnp.clip(jnp.where(slope < 0, s - cubic(s) / slope, s), 0, 1)
     turn = da / (da - db)
-    grazes = (da < 0) & (db > 0) & (turn > 1e-3) & (turn < 1 - 1e-3) & (cubic(turn) < 0.02 * (db - da))
+    grazes = (da < -noise) & (db > 0) & (turn > 1e-3) & (turn < 1 - 1e-3) & (cubic(turn) < 0.02 * (db - da))
     share = jnp.where(left, jnp.where(s >= 0, s, 0), jnp.where(grazes, turn, 1)).min()
     unexplained = jnp.abs(last - first - (rate + last_rate) / 2)
-    bend = unexplained / (0.05 * (a + jnp.abs(b) + jnp.abs(da) + jnp.abs(db)) + 1e-6 * jnp.abs(boundary))
-    since = jnp.where(left, jnp.where(db < 0, b / db, jnp.inf), 0)
-    return Look(Margins(boundary, side, left, since), share, jnp.where(bend > 0, bend, 0).max())
+    bend = unexplained / (0.05 * (a + jnp.abs(b) + jnp.abs(da) + jnp.abs(db)) + 1e3 * noise + 1e-6 * jnp.abs(boundary))
+    since = jnp.where(left & (a - b > noise), jnp.where(db < 0, b / db, jnp.inf), 0)
+    return Look(Margins(boundary, side, left, since), share, jnp.where((bend > 0) & (a > 0), bend, 0).max())
 
 
 def cross(
@@ -90,7 +96,7 @@ def cross(
     vector = generic(x) * (
         jnp.abs(here) + jnp.abs(member.held(modes).system.right_side(here, t) * span.astype(x.dtype))
     )
-    moves = lax.stop_gradient(jax.jvp(lambda x: member.switches(x, t, modes).guards, (here,), (vector,))[1])
+    moves = lax.stop_gradient(_moves(member, modes, here, t, vector))
     # Switches on one surface are reached equally much sooner by any nearby orbit, and change together.
     together = margins.left & (
         jnp.abs(moves * pick(rates) - pick(moves) * rates) <= eps**0.5 * jnp.abs(moves * pick(rates))

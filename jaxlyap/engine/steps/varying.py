@@ -53,7 +53,10 @@ def vary_steps(member: Member, probe: Probe, before: Orbit, end: Integer) -> tup
     pace = pace._replace(size=jnp.where(pace.size > 0, pace.size, 1))
     if setup.control.switches:
         pace = pace._replace(modes=member.switches(before.x, member.time(before), pace.modes[0], fill=True).modes[None])
-    longest = jnp.minimum(setup.control.longest, probe.longest(member, before))
+    longest = setup.control.longest
+    if probe.pauses:
+        own, most = probe.limits(member, before)
+        longest, end = jnp.minimum(longest, own), jnp.minimum(end, before.steps + most)
     tol = step_tolerance(member, before) if setup.adaptive else None
     tol, longest, pace = lax.stop_gradient((tol, longest, pace))
     most = _MOST_STEPS + _MOST_EACH * (0 if probe.pauses else (end - before.steps).astype(pace.size.dtype))
