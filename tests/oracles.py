@@ -45,3 +45,19 @@ def sines(u, v):
     """The sine of the angle between each column of u and the same column of v."""
     u, v = (np.asarray(a) / np.linalg.norm(a, axis=-2, keepdims=True) for a in (u, v))
     return np.linalg.norm(u - v * (u * v).sum(-2, keepdims=True), axis=-2)
+
+
+def batch_error(growth, long, short):
+    """The error bar of docs/errors.md, from the growth `(t + 1, k)` and the ends of the long and the short batches."""
+
+    def variance(ends):
+        spans = np.diff(ends)[:, None]
+        rates = np.diff(growth[ends], axis=0) / spans
+        scatter = (spans * (rates - np.average(rates, 0, spans[:, 0])) ** 2).sum(0)
+        jumps = (np.diff(rates, axis=0) ** 2 / (1 / spans[1:] + 1 / spans[:-1])).sum(0)
+        return scatter / (len(spans) - 1), 1 - jumps / scatter
+
+    (plain, r), n = variance(long), len(long) - 1
+    belief = np.maximum(np.interp(r, [0.4, 0.8], [0, 1]), np.interp(plain / variance(short)[0], [1.3, 1.7], [0, 1]))
+    excess = n ** np.log2(1 + np.clip(1.4 * belief * r, 0, 0.55))
+    return np.sqrt(plain / long[-1] * excess * (n - 1) / (n - excess))

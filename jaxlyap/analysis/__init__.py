@@ -1,6 +1,7 @@
 """The analyses: one method a file, each with its result type."""
 
 from .exponents.instantaneous import Instantaneous, instantaneous
+from .exponents.mean import Mean
 from .exponents.spectrum import Spectrum, spectrum
 from .exponents.windowed import Windowed, windowed
 from .gradients.fit import Fit, fit
@@ -30,6 +31,7 @@ __all__ = [
     "Gali",
     "Indicator",
     "Instantaneous",
+    "Mean",
     "Megno",
     "Result",
     "Sali",

@@ -28,6 +28,30 @@ def good(result: Any, values: Any) -> np.ndarray:
     return values.reshape(ok.size, *values.shape[ok.ndim :])[ok.ravel()]
 
 
+def percentile(values: np.ndarray, q: Any) -> np.ndarray:
+    """Percentiles along the first axis, of values that may be -inf."""
+    lower = np.percentile(values, q, axis=0, method="lower")
+    with np.errstate(invalid="ignore"):
+        return np.where(lower == -np.inf, lower, np.percentile(values, q, axis=0))
+
+
+def system_medians(result: Any) -> np.ndarray:
+    """Each system's median exponents over those of its starts that didn't fail, `(systems, k)`; NaN if all did."""
+    values = np.asarray(result.exponents)
+    values = values.reshape(-1, *values.shape[-2:])
+    known = ~np.isnan(values)
+    middle = np.stack([np.maximum(known.sum(0) - 1, 0) // 2, known.sum(0) // 2])
+    return np.take_along_axis(np.sort(values, axis=0), middle, axis=0).mean(0)
+
+
+def system_labels(result: Any) -> dict[str, list[str]]:
+    """Columns that tell the members along the ensemble's last axis apart: their names, or the swept numbers."""
+    if names := result.settings.get("names"):
+        return {"name": list(names)}
+    values = {name: np.asarray(result.parameters[name]) for name in result.settings.get("swept", ())}
+    return {name: [f"{x:g}" for x in axis] for name, axis in values.items() if axis.shape == np.shape(result.ok)[-1:]}
+
+
 def exponent_table(result: Any, notes: Sequence[str] = (), **columns: Sequence[str]) -> Table:
     """The exponents of one orbit with any further columns, or their median and range over an ensemble."""
     exponents = good(result, result.exponents)
@@ -35,7 +59,7 @@ def exponent_table(result: Any, notes: Sequence[str] = (), **columns: Sequence[s
         return Table((), [])
     if np.ndim(result.ok):
         levels = {"median": 50, "least": 0, "largest": 100}
-        columns = {name: [f"{x:.6g}" for x in np.percentile(exponents, q, axis=0)] for name, q in levels.items()}
+        columns = {name: [f"{x:.6g}" for x in percentile(exponents, q)] for name, q in levels.items()}
     else:
         columns = {"exponent": [f"{value:.6g}" for value in exponents[0]], **columns}
     rows = [(str(i), *row) for i, row in enumerate(zip(*columns.values(), strict=True))]
@@ -47,6 +71,7 @@ def describe(result: Any) -> tuple[str, Table]:
     status, settings = np.asarray(result.status), result.settings
     title = f"{type(result).__name__} of {settings.get('system', 'a system')}"
     title += f", {' × '.join(map(str, status.shape))} orbits" if status.ndim else ""
+    title = result.heading() if hasattr(result, "heading") else title
     header, rows, notes = result.table()
     if len(rows) > _MOST_ROWS:
         rows = [*rows[: _MOST_ROWS // 2], ["…"] * len(header), *rows[-_MOST_ROWS // 2 + 1 :]]

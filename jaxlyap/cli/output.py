@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis import Result
-from ..analysis.display import Table, as_text, describe
+from ..analysis import Mean, Result
+from ..analysis.display import Table, as_text, describe, system_labels, system_medians
 from ..engine.storage.files import check_writable, replacing
 
 _FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
@@ -24,7 +24,7 @@ def show(result: Result, as_json: bool) -> None:
         sys.stdout.writelines(_json(result))
         print()
     else:
-        text = "\n".join([as_text(*describe(result)), *_each_system(result)])
+        text = "\n".join([as_text(*describe(result)), *_each_system(result), *_mean(result)])
         encoding = sys.stdout.encoding or "utf-8"
         print(text.encode(encoding, "replace").decode(encoding))
     sys.stdout.flush()
@@ -32,21 +32,23 @@ def show(result: Result, as_json: bool) -> None:
 
 def _each_system(result: Any) -> list[str]:
     """For a short sweep or a file of sequences, a table of each system's own first exponents."""
-    if not hasattr(result, "exponents"):
+    if not hasattr(result, "exponents") or isinstance(result, Mean):
         return []
-    names, size = result.settings.get("names"), np.shape(result.ok)[-1:]
-    swept = [name for name in result.settings.get("swept", ()) if np.shape(result.parameters[name]) == size]
-    if not (names or swept) or "part" in result.settings or not 1 < np.prod(size) <= _MOST_SYSTEMS:
+    labels, ok = system_labels(result), np.asarray(result.ok)
+    if not labels or "part" in result.settings or not 1 < np.prod(ok.shape[-1:]) <= _MOST_SYSTEMS:
         return []
-    labels = (
-        {"name": names} if names else {name: [f"{x:g}" for x in result.parameters[name].tolist()] for name in swept}
-    )
-    values = np.asarray(result.exponents)[..., :_MOST_EXPONENTS]
-    values = np.ma.masked_invalid(values.reshape(-1, *values.shape[-2:]))
-    medians = np.ma.median(values, axis=0).filled(np.nan)
+    medians = system_medians(result)[:, :_MOST_EXPONENTS]
     columns = labels | {f"exponent {i}": [f"{x:.6g}" for x in column] for i, column in enumerate(medians.T)}
-    title = "Each system" + ", the median over its starts" * (len(values) > 1)
+    title = "Each system" + ", the median over its starts" * (ok.size > len(medians))
     return [as_text(title, Table(list(columns), list(zip(*columns.values(), strict=True))))]
+
+
+def _mean(result: Any) -> list[str]:
+    """The mean exponents with their error bars, where a system has several orbits."""
+    if not hasattr(result, "mean") or "part" in result.settings or np.max((mean := result.mean()).count) < 2:
+        return []
+    title, table = describe(mean)
+    return [as_text(title, table._replace(notes=mean.table().notes))]
 
 
 def _json(value: Any) -> Iterator[str]:

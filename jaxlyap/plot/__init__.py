@@ -8,7 +8,7 @@ from .figures import draw, overview
 from .indicators import chaos_map, indicator, windowed
 from .look import COLOURS, style
 from .orbits import section, trajectory
-from .rates import exponents, history, spectrum, sweep
+from .rates import exponents, history, mean, spectrum, sweep
 from .sites import binned, heatmap
 from .slopes import fit, sensitivity
 from .vectors import angles, clvs, instantaneous
@@ -31,6 +31,7 @@ __all__ = [
     "history",
     "indicator",
     "instantaneous",
+    "mean",
     "megno",
     "overview",
     "sali",

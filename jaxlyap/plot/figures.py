@@ -19,6 +19,7 @@ _FIGURES: dict[str, Panel] = {
     "Trajectory": orbits.trajectory,
     "Section": orbits.section,
     "Spectrum": rates.spectrum,
+    "Mean": rates.mean,
     "Instantaneous": vectors.instantaneous,
     "CLVs": vectors.clvs,
     "Convergence": copies.convergence,
@@ -82,6 +83,8 @@ def _title(result: Any, member: Any) -> str:
     parts = [settings.get("system"), settings.get("surface")]
     if member is not None:
         parts.append(f"orbit {', '.join(map(str, one(result, member)))}")
+    elif _kind(result) == "Mean":
+        parts.append(f"the mean of {np.sum(result.count):,} orbits" + f" in {ok.size:,} systems" * bool(ok.ndim))
     elif ok.ndim and _kind(result) != "ChaosMap":
         parts.append(f"{ok.size:,} orbits" + f", of which {np.count_nonzero(~ok):,} failed" * (not ok.all()))
         if _kind(result) == "CLVs" or (_kind(result) == "Trajectory" and is_chain(np.shape(result.states)[-1])):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..analysis.display import percentile
 from ..arguments import nearest, whole
 from .look import blank, escaped
 
@@ -143,7 +144,7 @@ def summarised(label: str, orbits: int) -> str:
 
 def curves(ax: Axes, x: np.ndarray, values: np.ndarray, colour: Any, label: str | None = None) -> None:
     """One orbit's curve, or the median of several, `(orbits, m)`, in a band from 10% to 90% of them."""
-    low, middle, high = np.percentile(values, [10, 50, 90], axis=0) if len(values) > 1 else (None, values[0], None)
+    low, middle, high = percentile(values, [10, 50, 90]) if len(values) > 1 else (None, values[0], None)
     ax.plot(x, middle, color=colour, label=label, marker="o" if len(x) == 1 else None)
     if len(values) > 1:
         ax.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)  # type: ignore[arg-type]

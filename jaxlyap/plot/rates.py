@@ -6,6 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from ..analysis import Mean
+from ..analysis.display import percentile, system_medians
 from .look import BLUE, PALE, axes, colours, escaped, legend
 from .members import Member, clock, curves, elapsed, nothing, some, summarised, swept, thinned
 
@@ -48,8 +50,8 @@ def history(result: Any, *, log: bool = False, member: Member = None, ax: Axes |
     if not log:
         zero_line(ax)
         # The first estimates are wild, and would leave no room for the rest.
-        late = np.percentile(values[:, len(times) // 3 :], [10, 90], axis=0)
-        low, high = min(late.min(), 0), max(late.max(), 0)
+        late = percentile(values[:, len(times) // 3 :], [10, 90])
+        low, high = (pick(late, initial=0, where=np.isfinite(late)) for pick in (np.min, np.max))
         room = 0.3 * (high - low) or 1
         ax.set_ylim(max(low - room, ax.get_ylim()[0]), min(high + room, ax.get_ylim()[1]))
     legend(ax)
@@ -62,12 +64,16 @@ def exponents(result: Any, *, member: Member = None, ax: Axes | None = None) -> 
     ax.set(xlabel="index", ylabel=summarised("exponent", len(values)))
     if not values.size:
         return nothing(ax, result)
-    low, middle, high = np.percentile(values, [10, 50, 90], axis=0)
-    bars = np.stack([middle - low, high - middle])
+    low, middle, high = percentile(values, [10, 50, 90])
+    with np.errstate(invalid="ignore"):
+        bars = np.stack([middle - low, high - middle])
     if len(values) == 1 and hasattr(result, "stderr"):
-        bars = np.nan_to_num(some(result, result.stderr, member, 1)[0])
+        bars = some(result, result.stderr, member, 1)[0]
     size = 5 if len(middle) <= 20 else 2.5
-    ax.errorbar(np.arange(len(middle)), middle, bars, fmt="o", color=BLUE, markersize=size, elinewidth=0.8)
+    index = np.arange(len(middle))
+    ax.errorbar(index, middle, _drawable(bars), fmt="o", color=BLUE, markersize=size, elinewidth=0.8)
+    if mark_infinite(ax, index[low == -np.inf], BLUE):
+        legend(ax)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     zero_line(ax)
     return ax
@@ -89,19 +95,41 @@ def sweep(result: Any, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel=escaped(name), ylabel="exponent")
     if not np.any(result.ok):
         return nothing(ax, result)
-    values = np.ma.median(np.ma.masked_invalid(np.asarray(result.exponents).reshape(-1, len(x), k)), axis=0)[order]
+    x, values = x[order], system_medians(result)[order]
     for i, colour in enumerate(colours(k)):
         manner = "o" if named else ".-" if len(x) <= 100 else "-"
-        ax.plot(x[order], values[:, i], manner, color=colour, label=symbol(i) if k <= FEW else None)
+        ax.plot(x, values[:, i], manner, color=colour, label=symbol(i) if k <= FEW else None)
+        if isinstance(result, Mean):
+            bars = _drawable(np.asarray(result.stderr)[order, i])
+            ax.errorbar(x, values[:, i], bars, fmt="none", ecolor=colour, elinewidth=0.8)
+    for i, colour in reversed(list(enumerate(colours(k)))):
+        mark_infinite(ax, x[values[:, i] == -np.inf], colour)
     zero_line(ax)
     legend(ax)
     return ax
 
 
+def mean(result: Any, *, member: Member = None, ax: Axes | None = None) -> Axes:
+    """What `mean()` gave, with its standard errors: against the parameter if one varies, else against the index."""
+    return sweep(result, ax=ax) if member is None and swept(result) else exponents(result, member=member, ax=ax)
+
+
+def _drawable(bars: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(bars), bars, 0)
+
+
+def mark_infinite(ax: Axes, x: np.ndarray, colour: Any) -> bool:
+    """Mark on the lower edge where an exponent is -inf, which no axis reaches. Returns whether there is any."""
+    if len(x):
+        label = None if "−∞" in ax.get_legend_handles_labels()[1] else "−∞"
+        ax.plot(x, np.zeros(len(x)), "v", color=colour, transform=ax.get_xaxis_transform(), clip_on=False, label=label)
+    return bool(len(x))
+
+
 def _estimate(value: float, error: float, largest: float) -> str:
     """A number with its standard error, if it has one, to two digits of the largest error among its neighbours."""
-    if not 1e-9 < largest < 1e3:
-        return f"{value:.3g}".replace("-", "−")
+    if not 1e-9 < largest < 1e3 or np.isinf(value):
+        return f"{value:.3g}".replace("-", "−").replace("inf", "∞")
     digits = max(0, 1 - int(np.floor(np.log10(largest))))
     return f"{value:z.{digits}f} ± {max(error, 10.0**-digits):.{digits}f}".replace("-", "−")
 

@@ -89,6 +89,13 @@ def test_a_sweep_prints_each_system(command):
     np.testing.assert_allclose(table[:, 1] + table[:, 2], np.log([0.1, 0.2, 0.3]), atol=2e-5)
 
 
+def test_an_ensemble_gets_its_mean(command):
+    Path("starts.csv").write_text("x,y\n0,0\n0.1,0\n0.2,0\n")
+    out = command("spectrum henon-map --states starts.csv --t 200 --out run.nc").out
+    largest = np.asarray(jl.load("run.nc").exponents)[:, 0]
+    assert f"{largest.mean():.6g}  ± {largest.std(ddof=1) / np.sqrt(3):.1e}" in out.partition("Mean exponents")[2]
+
+
 def test_a_long_sweep_says_what_varies(command):
     command("spectrum henon-map --param a=1 --sweep b=0.1:0.3:50 --t 200 --out sweep.nc")
     assert "  swept: b from 0.1 to 0.3\n" in command("show sweep.nc").out

@@ -1,78 +1,72 @@
-"""Error bars by batch means: the scatter of the rates over consecutive stretches of a run."""
+"""Error bars by batch means, widened where the run shows that its batches are correlated."""
 
 from types import ModuleType
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
-from ...arrays import AnyArray, Integer, PerMember, Records
-from ...engine import Interval, Member, Orbit, Probe, Run
+from ...arrays import AnyArray, PerMember
+from ...engine import Orbit, Run
+from .batches import LONG, SHORT, Batches, recorded
 
-BATCHES = 20
-
-
-class Batches(NamedTuple):
-    """Finished batches: their number, their steps, their growth, and the weighted squares of their rates' scatter."""
-
-    count: Integer
-    steps: Integer
-    growth: Float[AnyArray, " k"]
-    squares: Float[AnyArray, " k"]
-
-    def joined(self, steps: Integer, growth: AnyArray, xp: ModuleType) -> "Batches":
-        """With one more batch, which ends at these totals, by West's (1979) update."""
-        before, added = (n.astype(growth.dtype)[..., None] for n in (self.steps, steps - self.steps))
-        apart = (growth - self.growth) * before - self.growth * added
-        squares = self.squares + apart**2 / xp.maximum(before * added * (before + added), 1)
-        return Batches(self.count + (steps > self.steps).astype(self.count.dtype), steps, growth, squares)
-
-    def stderr(self, run: Run) -> PerMember:
-        """The standard error of the mean rate; NaN from a single batch."""
-        xp = run.xp
-        freedom, steps = (n[:, None].astype(self.squares.dtype) for n in (self.count - 1, self.steps))
-        variance = self.squares / xp.maximum(freedom * steps, 1)
-        error = xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1)), 0) / abs(run.dt)
-        return xp.where(freedom > 0, error, np.nan)
+#: Two signs of correlation, each from where it starts to count to where it counts in full: that between neighbouring
+#: long batches, and the variance by the long batches over that by the short. Chance seldom gets far into either.
+_NEIGHBOURS, _RISE = (0.4, 0.8), (1.3, 1.7)
+#: A run takes part of its wandering for its mean. So among 20 batches a power law's correlation is this many times what
+#: it seems, and a large one can't be measured.
+_UNSEEN, _MOST_CORRELATION = 1.4, 0.55
 
 
-class Growth(Probe):
-    """Records the growth of the vectors, and keeps its batches."""
+class Bars(NamedTuple):
+    """Standard errors of the mean rates: NaN from a single batch, and otherwise 0 for a rate of -inf."""
 
-    #: The step at which the transient ends; and batch n ends `offset + n * batch` steps after that.
-    origin: Integer
-    offset: Integer
-    batch: Integer
-
-    @classmethod
-    def aimed(cls, origin: int, orbit: Orbit, done: int, total: int) -> tuple["Growth", Orbit]:
-        """The probe, and the ensemble with its memo, for going on from `done` steps after `origin` to `total`."""
-        batch, offset, memo = -(-total // BATCHES), 0, orbit.memo
-        if 2 * done < total:  # much shorter batches would bias the error bars, so the earlier ones become one
-            none, zeros = (np.broadcast_to(np.zeros((), a.dtype), a.shape) for a in (orbit.steps, orbit.growth))
-            memo = Batches(none, none, zeros, zeros)
-        if done >= batch:
-            with np.errstate(all="ignore"):
-                memo = memo.joined(orbit.steps - origin, orbit.growth, np)
-            offset = done - int(memo.count.max()) * batch
-        return cls(*(np.asarray(n, orbit.steps.dtype) for n in (origin, offset, batch))), orbit._replace(memo=memo)
-
-    def update(self, member: Member, orbit: Orbit, interval: Interval) -> Batches:
-        steps = orbit.steps - self.origin
-        closes = steps >= self.offset + (orbit.memo.count + 1) * self.batch
-        joined = orbit.memo.joined(steps, orbit.growth, jnp)
-        return Batches(*(jnp.where(closes, new, old) for new, old in zip(joined, orbit.memo, strict=True)))
-
-    def record(self, member: Member, orbit: Orbit) -> Records:
-        return {"growth": orbit.growth}
+    stderr: PerMember
+    #: As if the batches were independent. It tells a rate from zero, which slow changes in its size don't put in doubt.
+    plain: PerMember
 
 
-def batch_stderr(run: Run, growth: PerMember, stops: np.ndarray) -> PerMember:
-    """The same from the growth `(size, m, k)` recorded at steps that start at 0."""
-    ends = np.unique(np.linspace(0, len(stops) - 1, BATCHES + 1).round().astype(int))
-    lengths, total = np.diff(stops[ends]).astype(growth.dtype)[:, None], float(stops[-1])
-    growth = growth[:, ends] - growth[:, :1]
-    apart = run.xp.diff(growth, axis=1) - growth[:, -1:] * lengths[None] / total
-    squares = (apart**2 / lengths[None]).sum(1)
-    return Batches(run.each(len(lengths)), run.each(stops[-1]), growth[:, -1], squares).stderr(run)
+def kept_bars(run: Run, orbit: Orbit, steps: PerMember) -> Bars:
+    """From the batches that `Growth` kept over so many steps."""
+    long, short = (batches.closed(steps, orbit.growth, run.xp) for batches in orbit.memo)
+    return _bars(long, short, run)
+
+
+def recorded_bars(run: Run, growth: PerMember, stops: np.ndarray) -> Bars:
+    """From the growth `(size, m, k)` recorded at steps that start at 0."""
+    with np.errstate(all="ignore"):
+        return _bars(recorded(growth, stops, LONG, run.xp), recorded(growth, stops, SHORT, run.xp), run)
+
+
+def root(squares: AnyArray, xp: ModuleType) -> AnyArray:
+    """The square root, with a derivative of 0 at 0."""
+    return xp.where(squares == 0, 0, xp.sqrt(xp.where(squares == 0, 1, squares)))
+
+
+def _bars(long: Batches, short: Batches, run: Run) -> Bars:
+    xp, finite = run.xp, long.growth != -np.inf
+    assert long.neighbours is not None
+    n, many, steps = (a[:, None].astype(long.squares.dtype) for a in (long.count, short.count, long.steps))
+    squares, jumps, finer = (xp.where(finite, part.squares, 0) for part in (long, long.neighbours, short))
+    variance, finer = squares / xp.maximum(n - 1, 1), finer / xp.maximum(many - 1, 1)
+    with np.errstate(all="ignore"):
+        # Von Neumann's ratio: among independent batches, the jumps and the scatter have the same mean square.
+        correlation = 1 - jumps / xp.where(squares > 0, squares, 1)
+        rise = variance / xp.where(finer > 0, finer, 1)
+        belief = xp.maximum(_ramp(correlation, *_NEIGHBOURS, xp), _ramp(rise, *_RISE, xp))
+        widening = _widening(xp.clip(_UNSEEN * belief * correlation, 0, _MOST_CORRELATION), xp.maximum(n, 2), xp)
+        plain = root(variance / xp.maximum(steps, 1), xp) / abs(run.dt)
+    return Bars(*(xp.where(n > 1, bar, np.nan) for bar in (plain * widening, plain)))
+
+
+def _ramp(x: AnyArray, low: float, high: float, xp: ModuleType) -> AnyArray:
+    return xp.clip((x - low) / (high - low), 0, 1)
+
+
+def _widening(correlation: AnyArray, n: AnyArray, xp: ModuleType) -> AnyArray:
+    """The true error of the mean of n batches over the plain one, if correlations fall as a power of time.
+
+    They do where orbits stick. Each doubling of a batch then multiplies the variance of its sum by 2 (1 + correlation),
+    and the batches' scatter about their own mean misses the share that they have in common.
+    """
+    excess = (1 + correlation) ** xp.log2(n)
+    return xp.sqrt(excess * (n - 1) / (n - excess))

@@ -13,7 +13,10 @@ from ...engine import Options, Run, history_length, record_history
 from ...systems import System
 from ..display import Table, exponent_table, good
 from ..result import Result, finish
-from .error_bars import Growth
+from .attractor import entropy, kaplan_yorke
+from .batches import Growth
+from .error_bars import kept_bars
+from .mean import Mean, mean_of
 
 
 class Spectrum(Result):
@@ -21,13 +24,15 @@ class Spectrum(Result):
 
     Attributes:
         exponents: in the order of the vectors, which is descending once they have converged.
-        stderr: standard errors from the means of 20 consecutive batches; NaN for a run of a single interval.
+        stderr: standard errors from the means of 20 consecutive batches, widened where those are correlated. NaN for
+            a run of a single interval, and otherwise 0 for an exponent of -inf.
         times, history: the running estimates, at times evenly spaced in the logarithm of the time since the transient.
         energy_error: the largest relative error seen; NaN for a system that conserves no energy.
         state, basis: the final state and vectors, from which a run can go on.
         kaplan_yorke: the Kaplan-Yorke dimension; NaN if the k exponents don't reach a negative sum. If none is
             positive by two standard errors, those as little below zero count as zero.
-        entropy: the sum of the positive exponents, Pesin's bound; NaN if the last of k < N is still positive.
+        entropy: Pesin's bound, the sum of the exponents that are significantly positive: by two standard errors, beyond
+            what shear would give. NaN if the last of k < N is still one of them.
     """
 
     exponents: Float[Array, "... k"]
@@ -39,6 +44,13 @@ class Spectrum(Result):
     basis: Float[Array, "... N k"]
     kaplan_yorke: Float[Array, "..."]
     entropy: Float[Array, "..."]
+
+    def mean(self) -> Mean:
+        """The mean `exponents` over the orbits that didn't fail, `stderr` from their scatter, and their `count`.
+
+        A sweep gives a row for each system, over its own starts.
+        """
+        return mean_of(self)
 
     def table(self) -> Table:
         shown = (
@@ -82,14 +94,13 @@ def spectrum(
             return (growth[:, span] / run.length(stops[span])[:, None]).astype(run.dtype, copy=False)
 
         exponents = run.masked(orbit.growth, orbit) / run.length(steps)
-        with np.errstate(all="ignore"):
-            stderr = orbit.memo.joined(orbit.steps - skipped, orbit.growth, xp).stderr(run)
+        stderr, plain = kept_bars(run, orbit, orbit.steps - skipped)
         rates = {
             "exponents": exponents,
             "stderr": run.masked(stderr, orbit),
             "history": run.by_samples(running, growth),
-            "kaplan_yorke": run.masked(_kaplan_yorke(exponents, stderr, run.N, xp), orbit),
-            "entropy": _entropy(exponents, run.N, xp),
+            "kaplan_yorke": run.masked(kaplan_yorke(exponents, plain, run.N, xp), orbit),
+            "entropy": run.masked(entropy(exponents, plain, run.N, run.length(steps), run.length(skipped), xp), orbit),
         }
         return finish(
             Spectrum,
@@ -101,22 +112,3 @@ def spectrum(
             state=run.masked(orbit.x, orbit),
             basis=run.masked(orbit.basis, orbit),
         )
-
-
-def _kaplan_yorke(exponents: Any, stderr: Any, length: int, xp: Any) -> Any:
-    """j + (λ1 + ... + λj) / |λ(j+1)| for the last j whose sum isn't negative: each exponent adds a share of 0 to 1."""
-    # The zero exponents of a cycle or a torus may come out just below zero, and each would cost up to a dimension.
-    # In chaos a positive exponent outweighs them, and they are left alone.
-    noise = 2 * stderr + 16 * np.finfo(exponents.dtype).eps * abs(exponents).max(-1, keepdims=True)
-    chaotic = (exponents > noise).any(-1, keepdims=True)
-    exponents = xp.where(~chaotic & (-exponents < noise), xp.maximum(exponents, 0), exponents)
-    ordered = -xp.sort(-exponents, axis=-1)
-    before = xp.cumsum(ordered, axis=-1) - ordered
-    shares = xp.where(ordered >= 0, 1, xp.clip(before / xp.where(ordered < 0, -ordered, 1), 0, 1))
-    known = (exponents.sum(-1) < 0) | (exponents.shape[-1] == length)
-    return xp.where(known, shares.sum(-1), np.nan)
-
-
-def _entropy(exponents: Any, length: int, xp: Any) -> Any:
-    known = (exponents.min(-1) <= 0) | (exponents.shape[-1] == length)
-    return xp.where(known, xp.maximum(exponents, 0).sum(-1), np.nan)

@@ -12,7 +12,7 @@ from ...arrays import AnyArray, PerMember, Records, Scalar, Triangle
 from ...engine import Options, Orbit, Rewinder, Run, Tape, every, parse_bytes
 from ...linalg import SMALL, diagonal, orthonormalise_groups, solve_upper
 from ...systems import Hamiltonian, System
-from ..exponents.error_bars import batch_stderr
+from ..exponents.error_bars import recorded_bars
 from ..result import finish
 from .centre import centre_pair, joins_centre, paired
 from .clvs_result import CLVs
@@ -128,6 +128,7 @@ def clvs(
 
         with np.errstate(all="ignore"):
             fields = _fields(run, orbit, samples, back, stops, last, centre)
+        stderr, plain = recorded_bars(run, samples["growth"], stops)
         forward, backward = transients.steps
         # A dissipative orbit may spend its forward transient far from its attractor, but a conservative one recurs.
         evidence = (orbit.growth, passed)
@@ -141,10 +142,11 @@ def clvs(
             {"times": run.time(stops + (0 if retroactive else forward)), "transient": lengths},
             transients.complaints(verdict, orbit) + _out_of_order(run, orbit, passed),
             **fields,
+            stderr=run.masked(stderr, orbit).astype(run.dtype),
             **{name: verdict.get(name) for name in ("converged", "group", "distance")},
             energy_error=run.masked(run.energy_error(orbit), orbit),
             covariant=~run.xp.triu(together, 1).any(-2),
-            stability=_stability(run, fields["exponents"], fields["stderr"], steps, *evidence),
+            stability=_stability(run, fields["exponents"], plain, steps, *evidence),
         )
         return result.of(system)
 
@@ -164,7 +166,8 @@ def _out_of_order(run: Run, orbit: Orbit, steps: int) -> list[str]:
     """A warning if a Gram-Schmidt vector has clearly outgrown the one before it, which a generic start rules out."""
     if run.traced:
         return []
-    overtaken = np.diff(orbit.growth[orbit.status == 0]) > 2 * slow_growth(steps)
+    growth = orbit.growth[orbit.status == 0]
+    overtaken = growth[:, 1:] > growth[:, :-1] + 2 * slow_growth(steps)
     if not overtaken.any():
         return []
     column = int(overtaken.any(0).argmax())
@@ -204,7 +207,6 @@ def _fields(
     return {
         "states": samples["x"],
         "exponents": ((growth[:, -1] - growth[:, 0]) / elapsed[-1, 0]).astype(run.dtype),
-        "stderr": run.masked(batch_stderr(run, growth, stops), orbit).astype(run.dtype),
         "coefficients": None if "basis" in samples else back["c"][:, :m],
         "vectors": None,
         "shear": None,

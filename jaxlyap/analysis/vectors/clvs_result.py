@@ -11,6 +11,7 @@ from ...arguments import is_traced, nearest
 from ...linalg import principal_angles
 from ...systems import System
 from ..display import Table, exponent_table, good
+from ..exponents.mean import Mean, mean_of
 from ..result import Result
 from .centre import middle_pair
 
@@ -25,7 +26,7 @@ class CLVs(Result):
         times, states: the samples.
         vectors: unit columns, the most unstable first. None if they weren't asked for.
         coefficients: in their place, the same vectors in the Gram-Schmidt basis.
-        exponents, stderr: the Lyapunov exponents over the saved stretch, with batch-means errors.
+        exponents, stderr: the Lyapunov exponents over the saved stretch, with errors as for a `Spectrum`.
         history: their running estimates; NaN at the first sample.
         local_exponents: each CLV's own growth rate from a sample to the next, the last into the backward transient.
         energy_error: the largest relative error seen.
@@ -174,6 +175,13 @@ class CLVs(Result):
         from ..orbits.section import section_of
 
         return section_of(self, *arguments, **keywords)
+
+    def mean(self) -> Mean:
+        """The mean `exponents` over the orbits that didn't fail, `stderr` from their scatter, and their `count`.
+
+        A sweep gives a row for each system, over its own starts.
+        """
+        return mean_of(self)
 
     def table(self) -> Table:
         columns, notes = {}, []

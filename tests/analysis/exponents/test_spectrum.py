@@ -53,6 +53,25 @@ def test_dimension_and_entropy(rates, dimension, entropy):
     assert (result.kaplan_yorke, result.entropy) == pytest.approx((dimension, entropy))
 
 
+@pytest.mark.parametrize("transient", [0, 1000])
+def test_shear_has_no_entropy(transient):
+    result = jl.spectrum(LINEAR([[1, 1], [0, 1]]), [0, 0], 1000, transient=transient)
+    assert result.exponents[0] > 1e-4 and result.entropy == 0
+
+
+def test_entropy_leaves_out_the_zero_exponent_of_a_flow():
+    lorenz = jl.models.Lorenz63()
+    result = jl.spectrum(lorenz, neighbours(lorenz.initial_state(), 16), 200, transient=50, k=2)
+    assert (result.exponents[:, 1] > 0).any()
+    np.testing.assert_array_equal(result.entropy, result.exponents[:, 0])
+
+
+def test_growth_that_stops_halfway_has_a_wide_bar_and_still_has_entropy():
+    system = jl.Map(lambda t, x: jnp.where(t < 400, np.e, 1) * x, driven=True)
+    result = jl.spectrum(system, [0], 1000)
+    assert result.stderr[0] > 0.2 and result.entropy == pytest.approx(0.4)
+
+
 def test_a_limit_cycle_has_dimension_one_whatever_the_sign_of_its_zero():
     van_der_pol = jl.Flow(lambda x: jnp.array([x[1], (1 - x[0] ** 2) * x[1] - x[0]]))
     result = jl.spectrum(van_der_pol, np.random.default_rng(0).normal(size=(8, 2)), 500, transient=50, dt=0.1)

@@ -19,6 +19,7 @@ import jaxlyap as jl
 from jaxlyap.engine import tape
 from jaxlyap.engine.hardware import chunks, kernel
 from jaxlyap.engine.storage import checkpoint, checkpoint_file, journal
+from tests import oracles
 
 MODEL = jl.models.HenonHeiles()
 X0 = np.asarray(MODEL.initial_state())
@@ -220,12 +221,11 @@ def test_an_extended_spectrum_is_the_long_run(lengths, tmp_path):
     np.testing.assert_allclose(elapsed, unbroken.times - 10, rtol=0.3)
     np.testing.assert_allclose(extended.history, growth[elapsed] / elapsed[:, None], rtol=1e-12)
 
-    done = lengths[-2]
-    earlier = np.arange(0, done + 1, done // 20) if 2 * done >= t else [0, max(done, t // 20)]
-    ends = np.unique([*earlier, *range(earlier[-1], t, t // 20), t])
-    spans = np.diff(ends)[:, None]
-    scatter = (spans * (np.diff(growth[ends], axis=0) / spans - growth[-1] / t) ** 2).sum(0)
-    np.testing.assert_allclose(extended.stderr, np.sqrt(scatter / (len(spans) - 1) / t), rtol=1e-8)
+    def ends(number, done=lengths[-2]):
+        earlier = np.arange(0, done + 1, done // number) if 2 * done >= t else [0, max(done, t // number)]
+        return np.unique([*earlier, *range(earlier[-1], t, t // number), t])
+
+    np.testing.assert_allclose(extended.stderr, oracles.batch_error(growth, ends(20), ends(100)), rtol=1e-8)
 
 
 def test_extending_repeats_no_work_and_survives_interruption(tiles, tmp_path):
