@@ -8,23 +8,28 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 
-from .look import BLUE, GREY, PALE, VERMILION, axes, colour_bar, dots, escaped, legend
+from ..analysis.indicators.indicator import verdicts
+from .look import BLUE, GREEN, GREY, PALE, VERMILION, axes, colour_bar, dots, escaped, legend
 from .members import Member, clock, curves, elapsed, member_of, nothing, some, summarised
-from .rates import MOST_ORBITS, zero_line
+from .rates import MOST_ORBITS, mark_infinite, zero_line
 from .sites import edges
 
 _MOST_CURVES = 200
 #: The indicators that fall exponentially in chaos.
 _FALLING = ("sali", "gali")
+_VERDICTS = {"no chaos seen": BLUE, "undecided": GREEN, "chaotic": VERMILION}
 
 
 def indicator(result: Any, *, member: Member = None, ax: Axes | None = None) -> Axes:
-    """SALI, GALI, MEGNO or FLI against time, with the chaotic orbits in red. Without a history, the final values."""
+    """SALI, GALI, MEGNO or FLI against time, or without a history the final values.
+
+    Chaotic orbits are red, and undecided ones green.
+    """
     ax, kind = axes(ax), type(result).__name__.lower()
     most = _MOST_CURVES if len(result.times) else 100 * MOST_ORBITS
     # GALI is drawn from its logarithms, which don't underflow.
     fields = (result.log_values, result.log_value) if kind == "gali" else (result.values, result.value)
-    values, last, stop, chaotic = (some(result, f, member, most) for f in (*fields, result.stop_time, result.chaotic))
+    values, last, stop = (some(result, field, member, most) for field in (*fields, result.stop_time))
     threshold, label = result.settings.get("threshold"), _name(kind, result)
     if kind in _FALLING:
         with np.errstate(divide="ignore"):
@@ -33,9 +38,9 @@ def indicator(result: Any, *, member: Member = None, ax: Axes | None = None) -> 
     ax.set(xlabel=clock(result) if len(result.times) else label, ylabel=label if len(result.times) else "orbits")
     if not len(last):
         return nothing(ax, result)
-    times, stop = elapsed(result), elapsed(result, stop)
-    for verdict, colour, name in ((False, BLUE, "no chaos seen"), (True, VERMILION, "chaotic")):
-        chosen = np.flatnonzero(chaotic == verdict)
+    times, stop, found = elapsed(result), elapsed(result, stop), verdicts(result)
+    for name, colour in _VERDICTS.items():
+        chosen = np.flatnonzero(some(result, found[name], member, most))
         if len(chosen) and len(times):
             lines = [_until(times, values[i], stop[i], last[i]) for i in chosen]
             manner: dict[str, Any] = {"linewidth": 0.6, "alpha": 0.6} if len(last) > 10 else {}
@@ -74,7 +79,8 @@ def _name(kind: str, result: Any) -> str:
 def chaos_map(result: Any, *, stop_time: bool = False, cmap: Any = "magma", ax: Axes | None = None) -> Axes:
     """The indicator over its grid: chaos is bright, forbidden points are white, and orbits that failed are grey.
 
-    With `stop_time`, the colour is the time that each orbit took to reach the threshold, which shows stickiness.
+    Undecided orbits have a green dot. With `stop_time`, the colour is the time that each orbit took to reach the
+    threshold, which shows stickiness.
     """
     ax, settings = axes(ax), result.settings
     kind, values, ok = settings["indicator"], np.asarray(result.values), np.asarray(result.ok)
@@ -86,13 +92,17 @@ def chaos_map(result: Any, *, stop_time: bool = False, cmap: Any = "magma", ax: 
         values = np.maximum(values, threshold) if falls else np.minimum(values, threshold)
     if falls and ok.any():
         values = np.maximum(values, np.min(values, initial=1, where=values > 0))
-    x, y = np.asarray(result.x), np.asarray(result.y)
+    x, y, undecided = np.asarray(result.x), np.asarray(result.y), verdicts(result)["undecided"]
     ax.set(xlabel=escaped(settings["x_label"]), ylabel=escaped(settings["y_label"]) if len(y) else label)
     if not ok.any():
         return nothing(ax, result)
     if not len(y):
         ax.plot(x, values, color=BLUE, **dots(len(x)))
+        if undecided.any():
+            ax.plot(x[undecided], values[undecided], color=GREEN, label="undecided", **dots(len(x)))
         ax.set_yscale("log" if falls else "linear")
+        mark_infinite(ax, x[values == -np.inf], BLUE)
+        legend(ax)
         return ax
     columns, rows = np.argsort(x), np.argsort(y)
     cells, order = (edges(x[columns]), edges(y[rows])), np.ix_(rows, columns)
@@ -100,6 +110,8 @@ def chaos_map(result: Any, *, stop_time: bool = False, cmap: Any = "magma", ax: 
     if np.isfinite(failed).any():
         ax.pcolormesh(*cells, failed[order], cmap=ListedColormap([PALE]), rasterized=True)
         ax.plot([], [], "s", color=PALE, label="failed")
+    crushed = values == -np.inf  # superstable orbits take the lowest colour, not that of forbidden points
+    values = np.where(crushed, np.min(values, initial=0, where=np.isfinite(values)), values)
     scale = mpl.colormaps.get_cmap(cmap)(np.linspace(0, 0.93, 256))
     image = ax.pcolormesh(
         *cells,
@@ -108,7 +120,11 @@ def chaos_map(result: Any, *, stop_time: bool = False, cmap: Any = "magma", ax: 
         cmap=ListedColormap(scale[::-1] if falls else scale),
         rasterized=True,
     )
-    colour_bar(ax, image, label)
+    if undecided.any():
+        row, column = np.nonzero(undecided)
+        manner: dict[str, Any] = dots(values.size) | {"markersize": min(5, 130 / max(values.shape))}
+        ax.plot(x[column], y[row], color=GREEN, label="undecided", **manner)
+    colour_bar(ax, image, label, extend="min" if crushed.any() else "neither")
     legend(ax)
     return ax
 

@@ -27,7 +27,7 @@ class ChaosMap(Result):
 
     Attributes:
         values: the indicator at `stop_time`, or else at the end of the run; NaN at a forbidden or failed point.
-        stop_time, chaotic, energy_error: as for an `Indicator`.
+        stop_time, chaotic, undecided, energy_error: as for an `Indicator`.
         allowed: False where the start was NaN. Such a point isn't `ok` either: its status is `FORBIDDEN`.
         x, y: what varies along the last axis and the one before; `settings` has `x_label` and `y_label`. A line has
             an empty `y`.
@@ -40,6 +40,7 @@ class ChaosMap(Result):
     allowed: Bool[Array, "..."]
     x: Float[Array, " nx"]
     y: Float[Array, " ny"]
+    undecided: Bool[Array, "..."] | None = eqx.field(default=None, kw_only=True)
 
     def table(self) -> Table:
         name, order = self.settings["indicator"], self.settings["k"]

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +30,8 @@ class Indicator(Result):
         value: the indicator at `stop_time`, or else at the end of the run.
         stop_time: when the threshold was reached; inf if it never was.
         chaotic: whether the threshold, if there is one, was reached, and the vectors grew exponentially.
+        undecided: whether they were growing exponentially, but were short of the threshold at `t`; with no threshold,
+            short of certainty. It may be None in a result from a file of release 0.1.
         energy_error: the largest relative error seen; NaN for a system that conserves no energy.
     """
 
@@ -38,25 +41,36 @@ class Indicator(Result):
     stop_time: Float[Array, "..."]
     chaotic: Bool[Array, "..."]
     energy_error: Float[Array, "..."]
+    undecided: Bool[Array, "..."] | None = eqx.field(default=None, kw_only=True)
 
     def table(self) -> Table:
         return verdict_table(self, type(self).__name__.upper(), self.value)
 
 
+def verdicts(result: Any) -> dict[str, np.ndarray]:
+    """The orbits that have each verdict. One that failed has none."""
+    chaotic = np.asarray(result.chaotic)
+    undecided = np.zeros_like(chaotic) if result.undecided is None else np.asarray(result.undecided)
+    return {"chaotic": chaotic, "undecided": undecided, "no chaos seen": np.asarray(result.ok) & ~chaotic & ~undecided}
+
+
 def verdict_table(result: Any, name: str, values: Any) -> Table:
     """An indicator's final value and verdict for one orbit, or their summary for each verdict in an ensemble."""
-    values, chaotic, stops, errors = (
-        good(result, field) for field in (values, result.chaotic, result.stop_time, result.energy_error)
-    )
-    rows = []
-    for verdict, chosen in (("chaotic", chaotic), ("no chaos seen", ~chaotic)):
+    values, stops, errors = (good(result, field) for field in (values, result.stop_time, result.energy_error))
+    found, rows = {verdict: good(result, orbits) for verdict, orbits in verdicts(result).items()}, []
+    for verdict, chosen in found.items():
         if chosen.any():
             stop = np.median(stops[chosen])
             count = [f"{chosen.sum()} ({chosen.mean():.1%})"] * bool(np.ndim(result.ok))
             rows.append((verdict, *count, f"{np.median(values[chosen]):.4g}", f"{stop:.6g}" if stop < np.inf else "-"))
     header = ("orbits", f"median {name}", "median stop time") if np.ndim(result.ok) else (name, "stop time")
-    known = errors.size and np.isfinite(errors).all()
-    return Table(("verdict", *header), rows, [f"energy error: {errors.max():.1e}"] if known else [])
+    notes = [f"energy error: {errors.max():.1e}"] if errors.size and np.isfinite(errors).all() else []
+    if found["undecided"].any():
+        short = "short of the threshold" if result.settings.get("threshold") else "too little to be sure"
+        notes.insert(0, f"undecided: growing exponentially, but {short}; run for longer")
+    elif result.undecided is None:
+        notes.insert(0, "the file doesn't say which orbits were undecided, so they count as no chaos seen")
+    return Table(("verdict", *header), rows, notes)
 
 
 class Envelope(NamedTuple):
@@ -182,10 +196,12 @@ def follow(
     readings, reading = run.masked(readings, orbit), run.masked(watch.reading, orbit)
     certain = watch.envelope.best_gain > _CERTAIN
     likely = orbit.growth[:, 0] > watch.envelope.older + _LIKELY
+    undecided = likely & ~certain if threshold is None else (certain | likely) & ~reached
     values = {"values": readings, "value": reading}
     fields = {name: (_exp(v, xp) if kind.falls else v).astype(run.dtype) for name, v in values.items()} | {
         "stop_time": run.masked(xp.where(reached, run.time(skipped + last[:, 0].astype(zero.dtype)), np.inf), orbit),
         "chaotic": (orbit.status == 0) & (certain if threshold is None else reached & (certain | likely)),
+        "undecided": (orbit.status == 0) & undecided,
         "energy_error": run.masked(run.energy_error(orbit), orbit),
     }
     return Followed(orbit, run.time(skipped + stops), fields, readings.astype(run.dtype), reading.astype(run.dtype))

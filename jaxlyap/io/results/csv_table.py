@@ -66,7 +66,7 @@ def _time_axes(layout: Layout) -> tuple[str, ...]:
 
 
 def _chosen(layout: Layout, axes: tuple[str, ...]) -> dict[str, Variable]:
-    """The labels, the fields that have a number or a vector in each row, and the status."""
+    """The labels, the fields that have a number or a vector in each row, the verdicts, and the status."""
     variables = layout.variables
     others = set(_time_axes(layout)) - set(axes)
     labels = [name for name in reversed(layout.coordinates) if set(variables[name].axes) <= set(axes)]
@@ -77,7 +77,8 @@ def _chosen(layout: Layout, axes: tuple[str, ...]) -> dict[str, Variable]:
         if not others & set(variable.axes) and not name.startswith("parameters_")
         if name not in (*layout.coordinates, "ok", "basis", "status")
     ]
-    return {name: variables[name] for name in (*labels, *fields, "status")}
+    verdicts = [name for name in ("chaotic", "undecided") if name in variables]
+    return {name: variables[name] for name in (*labels, *fields, *verdicts, "status")}
 
 
 def _titles(layout: Layout, name: str, variable: Variable, axes: tuple[str, ...]) -> list[str]:

@@ -9,6 +9,7 @@ from ...engine.storage.files import as_path
 from ...engine.storage.memmap import mapping
 from ..text import PathLike
 from . import netcdf, parts
+from .added import completed
 from .rebuild import shaped_like
 
 _LARGEST_ON_DEVICE = 2**26
@@ -27,7 +28,7 @@ def load(path: PathLike, *, lazy: bool | None = None, like: Any = None) -> Any:
     """
     path = as_path(path)
     paths = parts.find_parts(path)
-    result = jax.tree.map(_on_device, parts.join(paths, lazy) if paths else netcdf.read(path, lazy))
+    result = jax.tree.map(_on_device, completed(parts.join(paths, lazy) if paths else netcdf.read(path, lazy)))
     return result if like is None else shaped_like(result, like)
 
 

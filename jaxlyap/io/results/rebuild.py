@@ -28,6 +28,9 @@ def rebuild(attributes: Mapping[str, Any], read: Callable[[str], Any]) -> Result
     kind = result_kinds()[attributes["result"]]
     fields = {name: build(entry) for name, entry in json.loads(attributes["fields"]).items()}
     fields |= {"settings": Settings(json.loads(attributes["settings"])), "system": None}
+    # A field that the kind has gained since keeps its default, and is None if it has none.
+    required = [f.name for f in dataclasses.fields(kind) if f.default is f.default_factory is dataclasses.MISSING]
+    fields = dict.fromkeys(required) | fields
     return kind(**{field.name: fields[field.name] for field in dataclasses.fields(kind) if field.name in fields})
 
 

@@ -21,6 +21,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from jaxtyping import Array, Float
+from matplotlib.figure import Figure
 
 import jaxlyap as jl
 from jaxlyap import io
@@ -186,6 +187,27 @@ def test_a_file_of_format_1_opens_whole(path, tmp_path):
     assert repr(result) and result._repr_html_()
     result.save(tmp_path / "again.nc")
     assert_same(jl.load(tmp_path / "again.nc"), result)
+
+
+def test_an_added_field_is_computed_from_an_earlier_file_or_is_none():
+    """One file's only orbit is chaotic. Another has an orbit with no verdict, whose growth it doesn't hold."""
+    assert jl.load(FIXTURES / "megno.nc").undecided.tolist() is False
+    for name in ("sali.nc", "chaos_map.nc"):
+        result = jl.load(FIXTURES / name)
+        assert result.undecided is None and "doesn't say which orbits were undecided" in repr(result)
+        assert result.plot(ax=Figure().subplots()).collections
+
+
+def test_a_file_opens_after_its_kind_has_gained_fields(tmp_path, monkeypatch):
+    class Grown(jl.Spectrum):
+        required: Float[Array, "..."]
+        optional: Float[Array, "..."] | None = eqx.field(default=None, kw_only=True)
+
+    monkeypatch.setattr(rebuild, "result_kinds", lambda *_: {"Spectrum": Grown})
+    result = jl.load(FIXTURES / "spectrum.nc")
+    assert result.required is None and result.optional is None and "0.962424" in repr(result)
+    for name in ("again.nc", "again.csv"):
+        result.save(tmp_path / name)
 
 
 def test_every_released_type_has_a_file_of_format_1():
