@@ -57,7 +57,7 @@ def test_importing_the_package_loads_nothing_heavy():
 
 
 ROOMS = {
-    "engine": {"control", "hardware", "storage"},
+    "engine": {"control", "hardware", "steps", "storage"},
     "analysis": {"exponents", "vectors", "indicators", "orbits", "gradients"},
     "io": {"results", "inputs", "jobs"},
 }

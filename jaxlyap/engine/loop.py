@@ -73,8 +73,9 @@ def blank(like: AnyArray) -> Scalar:
 def _interval(member: Member, probe: Probe, before: Orbit, steps: Count, end: Integer) -> Orbit:
     """Steps, QR, the tests for failure, and then the probe."""
     setup, limits = member.setup, jnp.finfo(before.x.dtype)
-    orbit, r = vary_steps(member, probe, before, end) if setup.control else _fixed_steps(member, probe, before, steps)
-    status, energy = orbit.status, before.energy
+    start = before._replace(growth=jnp.zeros_like(before.growth))
+    orbit, r = vary_steps(member, probe, start, end) if setup.control else _fixed_steps(member, probe, start, steps)
+    status, energy, gain = orbit.status, before.energy, orbit.growth
 
     def fail(happened: Flag, cause: Status, *despite: Status) -> Integer:
         first = jnp.stack([status == other.value for other in (Status.OK, *despite)]).any()
@@ -96,10 +97,10 @@ def _interval(member: Member, probe: Probe, before: Orbit, steps: Count, end: In
     # A state on its way to overflow takes the vectors with it first.
     largest = jnp.where(status == Status.COLLAPSED.value, limits.max ** (1 / 3), limits.max)
     status = fail(~(jnp.abs(orbit.x) <= largest).all(), Status.NOT_FINITE, Status.COLLAPSED, Status.ENERGY_LOST)
-    orbit = orbit._replace(status=status, energy=energy)
+    orbit = orbit._replace(growth=before.growth + gain, status=status, energy=energy)
     if setup.watches:
         orbit = orbit._replace(watch=_watched(member, *lax.stop_gradient((before, orbit)), steps.n))
-    return orbit._replace(memo=probe.update(member, orbit, Interval(before, steps, r)))
+    return orbit._replace(memo=probe.update(member, orbit, Interval(before, steps, r, gain)))
 
 
 def _fixed_steps(member: Member, probe: Probe, before: Orbit, steps: Count) -> tuple[Orbit, Triangle]:
@@ -116,7 +117,7 @@ def _fixed_steps(member: Member, probe: Probe, before: Orbit, steps: Count) -> t
     status = before.status
     for happened, cause in faults:
         status = jnp.where(happened, status.dtype.type(cause), status)
-    growth = before.growth + logs.astype(before.growth.dtype)
+    growth = logs.astype(before.growth.dtype)
     return before._replace(
         x=system.wrapped(x), basis=basis, growth=growth, steps=before.steps + steps.n, status=status
     ), r

@@ -191,6 +191,8 @@ class Interval(NamedTuple):
     before: Orbit
     steps: Count
     r: Triangle
+    #: What it added to the growth: the logarithms of R's diagonal, or -inf where a map's slope was zero.
+    gain: Float[AnyArray, " k"] = None
 
 
 class Probe(eqx.Module):

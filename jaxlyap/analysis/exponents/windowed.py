@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ...arguments import number, positive
 from ...arrays import Records
-from ...engine import Member, Options, Orbit, Probe, Run, Settings
+from ...engine import Interval, Member, Options, Orbit, Probe, Run, Settings
 from ...systems import System
 from ..display import Table, good
 from ..result import Result, finish
@@ -60,10 +60,20 @@ class Windowed(Result):
 
 
 class _Length(Probe):
+    """Keeps the growth apart from the zero slopes of a map, whose -inf would hide all later windows."""
+
     dense: ClassVar[bool] = True
+    reads_r: ClassVar[bool] = False
+
+    def update(self, member: Member, orbit: Orbit, interval: Interval) -> Records:
+        flat = interval.gain[0] == -jnp.inf
+        return {
+            "growth": orbit.memo["growth"] + jnp.where(flat, 0, interval.gain[0]),
+            "flat": orbit.memo["flat"] + flat,
+        }
 
     def record(self, member: Member, orbit: Orbit) -> Records:
-        return {"growth": orbit.growth[0]}
+        return orbit.memo
 
 
 def windowed(
@@ -91,9 +101,12 @@ def windowed(
         run.check_output(2 * ((steps - width) // spacing + 1), 2)
         starts = skipped + np.arange(0, steps - width + 1, spacing)
         stops = np.union1d(starts, starts + width)
-        orbit, records = run.advance(_Length(), run.start(), run.schedule(stops))
-        first, last = (records["growth"][:, np.searchsorted(stops, edge)] for edge in (starts, starts + width))
-        values = run.masked((last - first) / run.length(width), orbit).astype(run.dtype)
+        orbit = run.start()
+        orbit = orbit._replace(memo={"growth": orbit.growth[:, 0], "flat": orbit.status})
+        orbit, records = run.advance(_Length(), orbit, run.schedule(stops))
+        first, last = (np.searchsorted(stops, edge) for edge in (starts, starts + width))
+        growth, flat = (records[name][:, last] - records[name][:, first] for name in ("growth", "flat"))
+        values = run.masked(run.xp.where(flat > 0, -np.inf, growth / run.length(width)), orbit).astype(run.dtype)
         return finish(Windowed, run, orbit, {"times": run.time(starts)}, values=values)
 
 

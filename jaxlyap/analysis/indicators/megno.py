@@ -1,6 +1,6 @@
 """The mean exponential growth factor of nearby orbits, of Cincotta and Simó (2000)."""
 
-from typing import NamedTuple, Unpack
+from typing import ClassVar, NamedTuple, Unpack
 
 from jaxtyping import ArrayLike
 
@@ -25,13 +25,15 @@ class _Integrals(NamedTuple):
 class MeanGrowth(Gauge):
     """The mean of Y(t) = (2/t) ∫ s d ln|w(s)|, by the trapezium rule over the intervals. Time's unit cancels."""
 
+    reads_r: ClassVar[bool] = False
+
     @staticmethod
     def begin(run: Run, zero: PerMember) -> _Integrals:
         return _Integrals(zero, zero)
 
     def measure(self, member: Member, orbit: Orbit, interval: Interval) -> tuple[_Integrals, Scalar]:
         then, now, old = self.elapsed(interval.before), self.elapsed(orbit), orbit.memo.own
-        y = (old.y * then + (then + now) * (orbit.growth[0] - interval.before.growth[0])) / now
+        y = (old.y * then + (then + now) * interval.gain[0]) / now
         area = old.area + (old.y + y) / 2 * (now - then)
         return _Integrals(y, area), area / now
 

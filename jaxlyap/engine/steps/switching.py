@@ -71,7 +71,7 @@ def look(member: Member, modes: Modes, t: Scalar, h: Scalar, x: State, new: Stat
         s = jnp.clip(jnp.where(slope < 0, s - cubic(s) / slope, s), 0, 1)
     turn = da / (da - db)
     grazes = (da < -noise) & (db > 0) & (turn > 1e-3) & (turn < 1 - 1e-3) & (cubic(turn) < 0.02 * (db - da))
-    share = jnp.where(left, jnp.where(s >= 0, s, 0), jnp.where(grazes, turn, 1)).min()
+    share = jnp.where(left, jnp.where(jnp.isnan(s), 0, s), jnp.where(grazes, turn, 1)).min()
     unexplained = jnp.abs(last - first - (rate + last_rate) / 2)
     bend = unexplained / (0.05 * (a + jnp.abs(b) + jnp.abs(da) + jnp.abs(db)) + 1e3 * noise + 1e-6 * jnp.abs(boundary))
     since = jnp.where(left & (a - b > noise), jnp.where(db < 0, b / db, jnp.inf), 0)
