@@ -11,11 +11,13 @@ class Options(TypedDict, total=False):
     """The keywords common to the analyses. None means the default.
 
     Attributes:
-        dt: the time step; negative to run backwards. By default the model's own, else chosen to meet `tol`.
-        integrator: a scheme's name or a Diffrax solver. By default "aba864" if H splits, else one that suits.
-        tol: choose the step, and the scheme unless it is given, for this relative error: of the energy where that is
-            conserved, else of the state over one interval. It is 1e-9 when nothing gives `dt`.
-        tau: the time between orthonormalisations. By default the model's own, else about 1.
+        dt: a fixed time step; negative to run backwards. By default the model's own, else the steps follow `tol`.
+        integrator: a scheme's name, what `settings.integrator` holds, or a Diffrax solver. With `dt` it is by default
+            "aba864" if H splits, "gauss8" if it doesn't, and "dop853" for a flow.
+        tol: the relative error to keep to, in place of `dt`: of the energy where that is conserved, else of each
+            component. It is 1e-9 when nothing gives `dt`.
+        tau: the longest time between orthonormalisations, and the default time between samples. By default the
+            model's own, else 1, or a power of ten that suits the system's time scale.
         k: how many tangent vectors. By default all.
         key: an integer or a JAX key, for the random vectors. By default 0.
         basis: the starting vectors, as columns `(N, k)` or `(..., N, k)`. By default random and orthonormal.
