@@ -60,6 +60,8 @@ class Run(Ensemble, Clock):
 
     #: The steps of the ensemble that `advance` last returned, and their number, which a transform hides.
     _reached: tuple[Any, int] = (None, 0)
+    #: Whether a driven system may read past its data from here on, in steps that the user didn't ask for.
+    overruns = False
 
     def __init__(
         self,
@@ -173,7 +175,8 @@ class Run(Ensemble, Clock):
             first = last = self._reached[1] if orbit.steps is self._reached[0] else 0
         else:
             first, last = int(np.min(orbit.steps)), int(np.max(orbit.steps))
-        self.equations.check_times(self.time(first), self.time(last + steps), self.dt, self.parameters)
+        if not self.overruns:
+            self.equations.check_times(self.time(first), self.time(last + steps), self.dt, self.parameters)
         return last + steps
 
     def skip(self, probe: Probe, orbit: Orbit, steps: int) -> Orbit:

@@ -1,15 +1,15 @@
 """Reading, rewriting and building traced JAX programs (jaxprs). Knows nothing of dynamics."""
 
 from .bounds import index_out_of_bounds
-from .dependence import dependence
+from .derivatives.dependence import dependence
+from .derivatives.marks import seeded
+from .derivatives.mending import mended
 from .fallback import attempt
 from .interpret import equations
 from .loops import Count, repeat
-from .marks import seeded
-from .mending import mended
 from .overruns import overrun
 from .program import Program, raw
-from .scalars import scalar_cost, scalarise
+from .rewrites.scalars import scalar_cost, scalarise
 from .sharing import computed_once
 from .switches import Followed, Switches, has_switches, mode_of, switched
 

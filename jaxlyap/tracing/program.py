@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from .derivatives.mending import mend
 from .interpret import bind, equations
-from .mending import mend
-from .products import without_small_products
+from .rewrites.products import without_small_products
 
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 

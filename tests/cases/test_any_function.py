@@ -12,7 +12,7 @@ from jax.interpreters import mlir
 
 import jaxlyap as jl
 from jaxlyap.engine.hardware import chunks, xla
-from jaxlyap.tracing import scalars
+from jaxlyap.tracing.rewrites import scalars
 from tests.cases.functions import ARITHMETIC, KEY, LIBRARY, NOISE
 
 STARTS = np.array([0.3, -0.5, 0.9]) + 0.05 * np.random.default_rng(0).uniform(-1, 1, (512, 3))

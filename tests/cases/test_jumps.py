@@ -110,5 +110,5 @@ def test_a_force_that_is_nan_at_the_start_is_named(given):
         distances = jnp.linalg.norm(q.reshape(3, 1, 2) - q.reshape(1, 3, 2), axis=-1)
         return p @ p / 2 - jnp.where(np.eye(3, dtype=bool), 0, 1 / distances).sum() / 2
 
-    with pytest.raises((ValueError, jl.LyapunovWarning), match="force is NaN at the start.*Mask its argument first"):
+    with pytest.raises((ValueError, jl.LyapunovWarning), match=r"force is NaN at the start.*Mask its argument first"):
         jl.spectrum(jl.Hamiltonian(H), np.arange(12.0) ** 2 / 10, 10, **given)

@@ -21,7 +21,7 @@ SHAPES["section.toml"] = (
 def test_a_job_runs(command, name):
     job = Path(shutil.copytree(EXAMPLES, "copy"), name)
     text = re.sub(r"(?m)^(t|n|transient|count) = .*", r"\1 = 2", job.read_text(encoding="utf-8"))
-    text = text.replace("1:200:200", "1:200:3")
+    text = text.replace("1:200:200", "1:28:3")
     text = text.replace("[analysis]", f"[analysis]\nintegrator = '{'rk4' if 'lorenz' in text else 'saba2'}'")
     job.write_text(text.replace(f"{job.stem}.csv", f"{job.stem}.nc"), encoding="utf-8")
     sequences = job.with_name("sequences.fasta")

@@ -54,8 +54,8 @@ def test_a_bad_argument_is_named(analysis, changes, error, words):
 def test_settings_that_look_at_data_name_their_keyword_under_a_transform():
     with pytest.raises(ValueError, match="Set transient"):
         jax.jit(lambda x: jl.clvs(HH, x, 10))(X0)
-    with pytest.raises(ValueError, match="Set dt"):
-        jax.jit(lambda: jl.spectrum(jl.Hamiltonian(lambda q, p: q @ q + p @ p), [1, 0], 10))()
+    with pytest.raises(ValueError, match="or set dt"):
+        jax.jit(lambda: jl.spectrum(jl.Hamiltonian(lambda q, p: q @ q + p @ p), [1, 0], 10, integrator="aba864"))()
 
 
 @pytest.mark.parametrize(("text", "count"), [("500MB", 5e8), ("2 GiB", 2**31), ("1.5g", 1.5e9), ("1e3", 1e3), (7, 7)])

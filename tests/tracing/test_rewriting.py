@@ -85,7 +85,7 @@ def test_the_zeros_of_a_jacobian_cost_nothing():
 
 
 def test_a_program_that_cant_be_read_is_dense_and_in_bounds(monkeypatch):
-    for name in ("dependence", "bounds"):
+    for name in ("derivatives.dependence", "bounds"):
         monkeypatch.setattr(importlib.import_module(f"jaxlyap.tracing.{name}"), "interpret", None)
     assert dependence(jnp.sin, X, np.arange(6)) is None
     assert index_out_of_bounds(jax.make_jaxpr(jnp.sin)(X)) is None

@@ -125,7 +125,7 @@ class Transients:
         if self.steps[1] is None:
             self._keep(1, settle(run, measure, self._most, 2, self._settled[0], least=spacing))
         else:
-            self.steps[1] = max(1, self.steps[1])
+            run.overruns, self.steps[1] = self.steps[1] == 0, max(1, self.steps[1])
             reach(self.steps[1])
         position, steps = following[0]
         return [position] * (position < tape.length), steps

@@ -20,6 +20,8 @@ _STEPS = 400
 _HORIZONS = {8: (2.0**60, 2.0**-70), 4: (2.0**30, 2.0**-30)}
 #: The least share of the mean kinetic energy, and of H, with which a body's errors still show in the total energy.
 _VISIBLE = 1e-6
+#: An orbit is running away if its last step is its shortest, and this many times shorter than its longest.
+_RUNAWAY = 1e3
 
 
 class Pilot(NamedTuple):
@@ -74,7 +76,9 @@ def fly(starts: Starts, tol: float, jumps: Jumps, longest: float) -> Pilot:
     if not (moved | (orbit.steps > 0)).any() and (fault := starts.fault()):
         raise ValueError(fault)
     chosen = moved & (log.count > _STEPS // 10)
-    chosen &= (orbit.status == 0) | (orbit.status[chosen] != 0).all()
+    # An orbit on its way to infinity takes ever shorter steps. It will fail by itself, and sets no step for others.
+    sound = (orbit.status == 0) & ~((orbit.pace.size <= log.shortest) & (log.longest > _RUNAWAY * log.shortest))
+    chosen &= sound | ~sound[chosen].any()
     if not chosen.any():
         return Pilot(math.inf, 1, balanced=False)
     kinetic = log.kinetic[chosen]

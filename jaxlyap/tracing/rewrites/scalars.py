@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..fallback import attempt
+from ..interpret import bind, equations, interpret, is_constant
+from ..primitives import CALLS, ELEMENTWISE, contraction, move, moved_operands, reduced, scatter_targets
 from .algebra import apply, combine, computed, seed, total
-from .fallback import attempt
-from .interpret import bind, equations, interpret, is_constant
-from .primitives import CALLS, ELEMENTWISE, contraction, move, moved_operands, reduced, scatter_targets
 
 #: Arrays with more elements than this stay whole.
 LARGEST = 256

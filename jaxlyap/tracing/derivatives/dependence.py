@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from .fallback import attempt
-from .interpret import interpret, is_constant
-from .primitives import ELEMENTWISE, contraction, move, moved_operands, reduced, scatter_targets
+from ..fallback import attempt
+from ..interpret import interpret, is_constant
+from ..primitives import ELEMENTWISE, contraction, move, moved_operands, reduced, scatter_targets
 
 
 class _Sources(NamedTuple):

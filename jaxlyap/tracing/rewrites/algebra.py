@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from .interpret import bind, is_constant
-from .primitives import FOLDS, agrees
+from ..interpret import bind, is_constant
+from ..primitives import FOLDS, agrees
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

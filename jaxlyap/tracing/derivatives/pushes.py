@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from .interpret import interpret
-from .primitives import ELEMENTWISE
+from ..interpret import interpret
+from ..primitives import ELEMENTWISE
 
 Function = Callable[[list[Any]], tuple[Any, Any]]
 

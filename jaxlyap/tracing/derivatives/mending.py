@@ -14,8 +14,8 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.extend.core.primitives import closed_call_p
 
-from .fallback import attempt
-from .interpret import bind, equations
+from ..fallback import attempt
+from ..interpret import bind, equations
 from .marks import BACKWARDS_ONLY
 from .pushes import Function, by_columns, by_rows, by_transpose, forward
 

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from .fallback import attempt
-from .interpret import bind, equations
-from .primitives import contraction
+from ..fallback import attempt
+from ..interpret import bind, equations
+from ..primitives import contraction
 
 #: The most multiplications in a small product.
 _SMALL = 128
