@@ -1,4 +1,4 @@
-"""The four systems as a JAX user writes them. This is all that jaxlyap is told about them."""
+"""The systems as a JAX user writes them. This is all that jaxlyap is told about them."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .cases import DECAY, DEPTH, MASS, RHO, STIFFNESS, WIDTH, Problem
+from .cases import DECAY, DEPTH, FREQUENCIES, MASS, RHO, STIFFNESS, WIDTH, Problem
 
 jax.config.update("jax_enable_x64", True)
 
@@ -32,11 +32,35 @@ def lorenz96(x: Array) -> Array:
     return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8
 
 
+def double_pendulum(q: Array, p: Array) -> Array:
+    angle = q[0] - q[1]
+    kinetic = (p[0] ** 2 + 2 * p[1] ** 2 - 2 * p[0] * p[1] * jnp.cos(angle)) / (2 * (1 + jnp.sin(angle) ** 2))
+    return kinetic - 2 * jnp.cos(q[0]) - jnp.cos(q[1])
+
+
+def rotating_bar(q: Array, p: Array) -> Array:
+    x, y, z = q
+    return p @ p / 2 + jnp.log(0.01 + x**2 + y**2 / 0.64 + z**2 / 0.49) / 2 - (x * p[1] - y * p[0]) / 2
+
+
+def hydrogen(q: Array, p: Array) -> Array:
+    return p @ p / 2 - 1 / jnp.linalg.norm(q) + 0.01 / q[0] ** 2 + 0.05 * q[0] ** 2
+
+
+def oscillators(q: Array, p: Array) -> Array:
+    x, y, z = q
+    return jnp.array(FREQUENCIES) @ (q**2 + p**2) / 2 + x**2 * (y + z)
+
+
+def rotors(q: Array, p: Array) -> Array:
+    return jnp.sum(p**2 / 2 + 1 - jnp.cos(q - jnp.roll(q, 1)))
+
+
 FUNCTIONS: dict[str, Callable[..., Array]] = {
     "henon_heiles": lambda q, p: henon_heiles(q, p),
-    "chain": chain,
-    "lorenz63": lorenz63,
-    "lorenz96": lorenz96,
+    **{
+        f.__name__: f for f in (chain, lorenz63, lorenz96, double_pendulum, rotating_bar, hydrogen, oscillators, rotors)
+    },
 }
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from .cases import CASES, SLACK, Case
+from .cases import CASES, Case
 from .measure import Measurement
 from .settings import SETTINGS, Setting
 
@@ -35,11 +35,12 @@ class CheckRow:
 def faults(case: Case, result: Measurement) -> list[str]:
     """What is wrong with a run's answer. Every comparison is written so that a NaN fails it."""
     problem, found = case.problem, []
-    if not result.error <= SLACK * problem.error:
+    if not result.error <= problem.slack * problem.error:
         found.append("error too large")
-    settled = result.t * problem.largest >= 100  # a shorter run's exponent is still far from its limit
-    if result.largest is not None and not abs(result.largest / problem.largest - 1) <= (0.5 if settled else 10):
-        found.append("wrong largest exponent")
+    if result.largest is not None and problem.largest is not None:
+        settled = result.t * problem.largest >= 100  # a shorter run's exponent is still far from its limit
+        if not abs(result.largest / problem.largest - 1) <= (0.5 if settled else 10):
+            found.append("wrong largest exponent")
     if result.total is not None and not abs(result.total - problem.total) <= 1e-3 * max(1, abs(problem.total)):
         found.append("wrong sum of exponents")
     if result.covariance_error is not None and not result.covariance_error <= 1e-6:

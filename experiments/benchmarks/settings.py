@@ -24,6 +24,7 @@ SETTINGS: dict[str, dict[str, Setting]] = {
         **dict.fromkeys(["D1", "D2"], Setting("srkn11b", 0.1 / 4)),
         **dict.fromkeys(["L1", "L256"], Setting("dop853", 0.5 / 7)),
         "L96": Setting("dop853", 0.5 / 7),
+        **dict.fromkeys(["E1", "E64", "G1", "G64", "H1", "O64", "R64"], Setting("tol", 1e-9)),
         **dict.fromkeys(["P1", "P256"], Setting("aba864", 0.025)),
     },
     "plain": {

@@ -4,14 +4,14 @@ Its SIMD lanes carry the orbits of an ensemble, or else shares of one orbit's ta
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 import heyoka as hy
 import numpy as np
 from scipy.linalg.lapack import dgeqrf, dorgqr
 
-from ..cases import DECAY, MASS, RHO, WIDTH, Case
+from ..cases import DECAY, FREQUENCIES, MASS, RHO, WIDTH, Case
 from ..settings import Setting
 from . import Outcome, Run
 from .by_hand import bond, site
@@ -59,7 +59,79 @@ def lorenz96(x: list) -> Equations:
     return field, lambda v: [gap(v, i) * x[i - 1] + gap(x, i) * v[i - 1] - v[i] for i in range(n)]
 
 
+def hamiltonian(energy: Callable[..., Any]) -> Callable[[list], Equations]:
+    """Hamilton's equations by heyoka's own derivatives. The vectors share the Hessian."""
+
+    @wraps(energy)
+    def equations(state: list) -> Equations:
+        n, tensors = len(state) // 2, hy.diff_tensors([energy(*state)], state, diff_order=2)
+        hessian = tensors.hessian(0)
+
+        def turned(slopes: list) -> list:
+            return [*slopes[n:], *(-slope for slope in slopes[:n])]
+
+        def tangent(v: list) -> list:
+            return turned([hy.sum([entry * part for entry, part in zip(row, v, strict=True)]) for row in hessian])
+
+        return turned(list(tensors.gradient)), tangent
+
+    return equations
+
+
+@hamiltonian
+def double_pendulum(a: Any, b: Any, u: Any, v: Any) -> Any:
+    kinetic = (u**2 + 2 * v**2 - 2 * u * v * hy.cos(a - b)) / (2 * (1 + hy.sin(a - b) ** 2))
+    return kinetic - 2 * hy.cos(a) - hy.cos(b)
+
+
+def rotating_bar(state: list) -> Equations:
+    (x, y, _, px, py, pz), weights = state, (1.0, 1 / 0.64, 1 / 0.49)
+    size = hy.sum([hy.expression(0.01), *(w * q**2 for w, q in zip(weights, state, strict=False))])
+    pull = [w * q / size for w, q in zip(weights, state, strict=False)]
+
+    def tangent(v: list) -> list:
+        along = 2 * hy.sum([a * b for a, b in zip(pull, v, strict=False)])
+        kicks = [a * along - w * b / size for a, w, b in zip(pull, weights, v, strict=False)]
+        return [v[3] + v[1] / 2, v[4] - v[0] / 2, v[5], kicks[0] + v[4] / 2, kicks[1] - v[3] / 2, kicks[2]]
+
+    return [px + y / 2, py - x / 2, pz, py / 2 - pull[0], -px / 2 - pull[1], -pull[2]], tangent
+
+
+def hydrogen(state: list) -> Equations:
+    x, y, px, py = state
+    square = x**2 + y**2
+    cube = square**-1.5
+
+    def tangent(v: list) -> list:
+        along = 3 * (x * v[0] + y * v[1]) / square
+        return [v[2], v[3], cube * (x * along - v[0]) - (0.06 * x**-4 + 0.1) * v[0], cube * (y * along - v[1])]
+
+    return [px, py, 0.02 * x**-3 - 0.1 * x - cube * x, -cube * y], tangent
+
+
+@hamiltonian
+def oscillators(*state: Any) -> Any:
+    x, y, z = state[:3]
+    return hy.sum([w / 2 * part**2 for w, part in zip(2 * FREQUENCIES, state, strict=True)]) + x**2 * (y + z)
+
+
+def rotors(state: list) -> Equations:
+    n = len(state) // 2
+
+    def gaps(u: list) -> list:
+        return [u[i] - u[i - 1] for i in range(n)]
+
+    def net(torques: list) -> list:
+        return [torques[(i + 1) % n] - torques[i] for i in range(n)]
+
+    def tangent(v: list) -> list:
+        return v[n:] + net([hy.cos(angle) * gap for angle, gap in zip(gaps(state[:n]), gaps(v[:n]), strict=True)])
+
+    return state[n:] + net(list(map(hy.sin, gaps(state[:n])))), tangent
+
+
 EQUATIONS = {f.__name__: f for f in (henon_heiles, chain, lorenz63, lorenz96)}
+EQUATIONS |= {f.__name__: f for f in (double_pendulum, rotating_bar, hydrogen, oscillators, rotors)}
 
 
 def integrator(case: Case, setting: Setting, vectors: int) -> Any:
@@ -69,6 +141,7 @@ def integrator(case: Case, setting: Setting, vectors: int) -> Any:
     rates = [field, *map(tangent, names[1:])]
     system = [pair for row in zip(names, rates, strict=True) for pair in zip(*row, strict=True)]
     options = {"tol": setting.step, "compact_mode": setting.method == "compact", "fast_math": True}
+    options["force_avx512"] = True  # where the processor has it
     if setting.lanes == 1:
         return hy.taylor_adaptive(system, np.zeros(len(system)), **options)
     return hy.taylor_adaptive_batch(system, np.zeros((len(system), setting.lanes)), **options)

@@ -12,7 +12,8 @@ from . import Outcome, Run
 
 def prepare(case: Case, setting: Setting, orbits: int) -> Run:
     system = (jl.Hamiltonian if case.problem.hamiltonian else jl.Flow)(FUNCTIONS[case.problem.name])
-    options = {"integrator": setting.method, "dt": setting.step, "tau": case.tau, "k": case.k, "progress": False}
+    steps = {"tol": setting.step} if setting.method == "tol" else {"integrator": setting.method, "dt": setting.step}
+    options = {**steps, "tau": case.tau, "k": case.k, "progress": False}
 
     def spectrum(x0: np.ndarray, t: float) -> Outcome:
         result = jl.spectrum(system, x0[0] if orbits == 1 else x0, t, **options)
