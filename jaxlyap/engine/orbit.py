@@ -15,8 +15,7 @@ from ..arrays import AnyArray, Flag, Integer, PerMember, Records, Scalar, State,
 from ..integrators import Advanced, Integrator
 from ..systems import Frozen, System
 from ..tracing import Count, Followed, Switches, switched
-from .hardware import xla
-from .hardware.plan import Plan
+from .hardware.plan import Plan, hot
 
 Modes = Float[AnyArray, " switches"]
 
@@ -38,8 +37,10 @@ class Energy(NamedTuple):
 class Pace(NamedTuple):
     """The state of an orbit's steps, where they vary. Lengths of time are in units of `dt`."""
 
-    #: The next step, or 0 before the first; and how far the orbit is past its whole `steps`.
+    #: The next step, or 0 before the first; the longest that the last one could have been; and how far the orbit is
+    #: past its whole `steps`.
     size: Scalar
+    ideal: Scalar
     fraction: Scalar
     #: The most that each component has moved in a recent step.
     stride: State
@@ -133,7 +134,7 @@ class Setup(eqx.Module):
 
         zero, wide, none, zeros = full(0, x.dtype), full(0, float), full(0, int), full(0, x.dtype, x.shape[-1])
         control = self.careful().control
-        pace = control and Pace(wide, wide, zeros, full(np.nan, float, 1, control.switches))
+        pace = control and Pace(wide, wide, wide, zeros, full(np.nan, float, 1, control.switches))
         watch = Watch(full(np.nan, x.dtype), zeros, full(-1, x.dtype), zeros, none, full(0, bool))
         growth, status = full(0, float, basis.shape[-1]), full(0, np.int32)
         return Orbit(x, basis, growth, none, status, Energy(*[zero] * 4), memo, pace, watch if self.watches else None)
@@ -164,8 +165,8 @@ class Member(NamedTuple):
         return self.fused(advance)(t, x, w, dt, steps.n)
 
     def fused(self, f: Callable[..., Any]) -> Callable[..., Any]:
-        """A part of the loop as one kernel, if the plan has that."""
-        return xla.fuse_if_safe(f) if self.plan.fuse_steps else f
+        """The steps, in the shape that the plan gives them."""
+        return hot(f, self.plan)
 
     def switches(self, x: State, t: Scalar, modes: Modes | None, *, fill: bool = False) -> Switches:
         """The switches that are followed, in these modes or their own. With `fill`, NaN means its own."""

@@ -2,8 +2,7 @@
 
 from .adaptive import Adaptive
 from .base import Advanced, Integrator
-from .choice import NAMES, candidates, choose
+from .choice import NAMES, candidates, choose, controlled
 from .runge_kutta import RungeKutta
-from .tableaux import PAIRS
 
-__all__ = ["NAMES", "PAIRS", "Adaptive", "Advanced", "Integrator", "RungeKutta", "candidates", "choose"]
+__all__ = ["NAMES", "Adaptive", "Advanced", "Integrator", "RungeKutta", "candidates", "choose", "controlled"]

@@ -9,6 +9,9 @@ from ..arrays import AnyArray, Flag, Scalar, State, Vectors
 from ..systems import System
 from ..tracing import Count
 
+#: A state and its vectors, or their slopes.
+Pair = tuple[AnyArray, AnyArray]
+
 
 class Advanced(NamedTuple):
     """A state and its tangent vectors some steps later, and whether every implicit step converged."""
@@ -16,6 +19,14 @@ class Advanced(NamedTuple):
     x: State
     w: Vectors
     converged: Flag = True
+
+
+class Attempt(NamedTuple):
+    """The end of one step, and each estimate of the errors in the state and in the first vector."""
+
+    x: State
+    w: Vectors
+    errors: list[Pair]
 
 
 class Integrator(eqx.Module):
@@ -30,6 +41,15 @@ class Integrator(eqx.Module):
     def fusable(self) -> bool:
         """Whether a step is arithmetic and loops alone, so that it may be scalarised and fused into one kernel."""
         return True
+
+    @property
+    def estimates(self) -> bool:
+        """Whether it has `attempt`, so that its steps can follow the error."""
+        return False
+
+    def attempt(self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, *, unroll: bool) -> Attempt:
+        """Take one step and estimate its error. Reverse-mode derivatives need `unroll`."""
+        raise NotImplementedError
 
     def advance(
         self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, steps: Count, *, unroll: bool

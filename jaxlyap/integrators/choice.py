@@ -7,6 +7,7 @@ from ..arguments import nearest
 from ..systems import Frozen, Hamiltonian, Map, Outline
 from .adaptive import Adaptive, is_diffrax_solver
 from .base import Integrator
+from .extrapolation import EXTRAPOLATIONS, Extrapolation
 from .gauss import GAUSS, Gauss
 from .iteration import Iteration
 from .runge_kutta import RungeKutta
@@ -17,7 +18,9 @@ from .tableaux import TABLEAUX
 from .tangent import Band, find_band
 
 #: Every name that `integrator=` takes.
-NAMES = (*SCHEMES, *GAUSS, *TABLEAUX)
+NAMES = (*SCHEMES, *GAUSS, *TABLEAUX, *EXTRAPOLATIONS)
+#: Beyond this many components, the evaluations of a flow cost more than the sums of a Runge-Kutta step.
+_LONGEST_EXTRAPOLATED = 32
 
 
 def choose(system: Frozen, name: Any = None) -> Integrator:
@@ -42,7 +45,14 @@ def choose(system: Frozen, name: Any = None) -> Integrator:
         raise ValueError(f"There is no integrator {name!r}. {nearest(name, NAMES)}")
     if name in SCHEMES:
         return _checked_splitting(system, name)
-    return (Gauss if name in GAUSS else RungeKutta)(name, field_band(system.outline()))
+    family = Gauss if name in GAUSS else Extrapolation if name in EXTRAPOLATIONS else RungeKutta
+    return family(name, field_band(system.outline()))
+
+
+def controlled(system: Frozen) -> Integrator:
+    """The default for steps that follow the error."""
+    small = system.kind is Hamiltonian or system.state.size <= _LONGEST_EXTRAPOLATED
+    return choose(system, "gbs10" if small else "dop853")
 
 
 def candidates(system: Frozen) -> list[Integrator]:

@@ -2,26 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Array
 
 from ..arrays import Integer, Scalar, State, Vectors
 from ..systems import System
 from ..tracing import Count, computed_once, repeat
-from .base import Advanced, Integrator, time_after
+from .base import Advanced, Attempt, Integrator, Pair, time_after
 from .tableaux import PAIRS, TABLEAUX, Tableau, weighted
 from .tangent import Band, push
-
-#: A state and its vectors, or their slopes.
-Pair = tuple[Array, Array]
-
-#: With more numbers than this in the vectors, a loop over the stages moves too much memory.
-_LARGEST_ROLLED = 160
 
 
 class RungeKutta(Integrator):
@@ -40,37 +30,15 @@ class RungeKutta(Integrator):
 
         return Advanced(*repeat(step, (x, w), steps))
 
-    def attempt(
-        self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, *, unroll: bool
-    ) -> tuple[State, Vectors, list[Pair]]:
-        """One step of a scheme in `PAIRS`, and each of its estimates of the errors in `x` and in `w`'s first column."""
-        table, weights = PAIRS[self.name]
-        h = jnp.asarray(dt, x.dtype)
+    @property
+    def estimates(self) -> bool:
+        return self.name in PAIRS
 
-        def watched(slope: Pair) -> Pair:
-            return slope[0], slope[1][:, 0]
-
-        if unroll or w.size > _LARGEST_ROLLED:
-            end, slopes = self._stages(table, system, lambda node: time_after(t, node, dt), (x, w), dt)
-            parts = list(zip(*map(watched, slopes), strict=True))
-            return *end, [(h * weighted(row, parts[0]), h * weighted(row, parts[1])) for row in weights]
-
-        # A loop over the stages compiles f once. It carries the sums that the later stages will need, the next first.
-        stages = len(table.b)
-        later = np.vstack([table.a[1:], table.b, np.zeros((stages, stages))])
-        shares = np.array([later[i : i + stages, i] for i in range(stages)], x.dtype)
-
-        def stage(carry: Any, row: Any) -> tuple[Any, None]:
-            (sums, errors), (node, share, weight) = carry, row
-            field = functools.partial(system.right_side, t=time_after(t, node, dt))
-            slope = computed_once(push(field, x + h * sums[0][0], w + h * sums[0][1], self.band))
-            sums = [_plus(total, a, slope) for total, a in zip([*sums[1:], zero], share, strict=True)]
-            return (sums, [_plus(total, e, watched(slope)) for total, e in zip(errors, weight, strict=True)]), None
-
-        zero = jnp.zeros_like(x), jnp.zeros_like(w)
-        start = [zero] * stages, [watched(zero)] * len(weights)
-        sums, errors = lax.scan(stage, start, (table.c, shares, weights.T.astype(x.dtype)))[0]
-        return *_plus((x, w), h, sums[0]), [(h * a, h * b) for a, b in errors]
+    def attempt(self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, *, unroll: bool) -> Attempt:
+        (table, weights), h = PAIRS[self.name], jnp.asarray(dt, x.dtype)
+        end, slopes = self._stages(table, system, lambda node: time_after(t, node, dt), (x, w), dt)
+        of_state, of_vector = [slope[0] for slope in slopes], [slope[1][:, 0] for slope in slopes]
+        return Attempt(*end, [(h * weighted(row, of_state), h * weighted(row, of_vector)) for row in weights])
 
     def _stages(
         self, table: Tableau, system: System, time: Callable[[float], Scalar], start: Pair, dt: Scalar
@@ -82,7 +50,3 @@ class RungeKutta(Integrator):
             parts = zip(start, *slopes, strict=True)
             stage = computed_once(tuple(z + h * weighted(row, terms) for z, *terms in parts))
         return stage, slopes
-
-
-def _plus(total: Pair, weight: Scalar, term: Pair) -> Pair:
-    return total[0] + weight * term[0], total[1] + weight * term[1]

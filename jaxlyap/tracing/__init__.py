@@ -9,6 +9,7 @@ from .interpret import equations
 from .loops import Count, repeat
 from .overruns import overrun
 from .program import Program, raw
+from .rewrites.lanes import in_lanes
 from .rewrites.scalars import scalar_cost, scalarise
 from .sharing import computed_once
 from .switches import Followed, Switches, has_switches, mode_of, switched
@@ -23,6 +24,7 @@ __all__ = [
     "dependence",
     "equations",
     "has_switches",
+    "in_lanes",
     "index_out_of_bounds",
     "mended",
     "mode_of",

@@ -42,6 +42,16 @@ ELEMENTWISE = FOLDS.keys() | {
     *("tanh", "xor"),
 }
 
+#: Reductions, and the operation that each repeats.
+REDUCTIONS = {
+    "reduce_sum": "add",
+    "reduce_prod": "mul",
+    "reduce_max": "max",
+    "reduce_min": "min",
+    "reduce_and": "and",
+    "reduce_or": "or",
+}
+
 
 def agrees(name: str, operands: Sequence[Any], dtype: np.dtype) -> bool:
     """False for the few constants on which NumPy's result isn't XLA's: integers that have no right value."""

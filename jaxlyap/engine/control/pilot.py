@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...arrays import Flag, Integer, Scalar, State
-from ...integrators import choose
+from ...integrators import controlled
 from ...precision import wide, widest_float
 from ..hardware import chunks
 from ..orbit import Control, Interval, Member, Orbit, Probe, Setup
@@ -15,7 +15,8 @@ from ..schedule import Schedule
 from .jumps import Jumps
 from .starts import Starts
 
-_STEPS = 400
+#: A pilot takes this many steps. Steps of any integrator are counted as so many evaluations each.
+_STEPS, _EVALUATIONS = 200, 12
 #: The longest time that a pilot covers, and its first step, by the bytes in the widest number.
 _HORIZONS = {8: (2.0**60, 2.0**-70), 4: (2.0**30, 2.0**-30)}
 #: The least share of the mean kinetic energy, and of H, with which a body's errors still show in the total energy.
@@ -66,7 +67,7 @@ def fly(starts: Starts, tol: float, jumps: Jumps, longest: float) -> Pilot:
     horizon, first = _HORIZONS[widest_float().itemsize]
     bounds = wide(1e-5 * first / horizon), wide(longest / horizon)
     control = Control(np.asarray(tol, starts.x.dtype), *bounds, *jumps.followed(kinks=False))
-    setup = Setup(starts.system, choose(starts.system, "dop853"), wide(horizon), wide(starts.t0), control, watches=True)
+    setup = Setup(starts.system, controlled(starts.system), wide(horizon), wide(starts.t0), control, watches=True)
     orbit = setup.start(starts.x, np.zeros((size, length, 0), starts.x.dtype))
     log = _Log(orbit.steps, orbit.pace.size + np.inf, orbit.pace.size, np.zeros((size, length // 2), starts.x.dtype))
     orbit = orbit._replace(memo=log, pace=orbit.pace._replace(size=np.full(size, wide(first / horizon))))
@@ -84,5 +85,5 @@ def fly(starts: Starts, tol: float, jumps: Jumps, longest: float) -> Pilot:
     kinetic = log.kinetic[chosen]
     whole = np.maximum(kinetic.sum(1), np.abs(orbit.energy.start[chosen]))[:, None]
     balanced = starts.system.conserves_energy and ((kinetic == 0) | (kinetic * length > _VISIBLE * whole)).all()
-    step = (orbit.pace.fraction[chosen] / log.count[chosen]).min() * horizon
+    step = (orbit.pace.fraction[chosen] / log.count[chosen]).min() * horizon * _EVALUATIONS / setup.integrator.evaluations
     return Pilot(float(step), float((log.longest[chosen] / log.shortest[chosen]).max()), bool(balanced))

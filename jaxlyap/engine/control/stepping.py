@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...arguments import number, positive
-from ...integrators import PAIRS, Integrator, candidates, choose
+from ...integrators import Integrator, candidates, choose, controlled
 from ...precision import wide
 from ...systems import Map, System
 from ..orbit import Control, Setup
@@ -83,13 +83,13 @@ def choose_stepping(system: System, starts: Starts, options: Mapping[str, Any], 
     few, duration = starts.spread(), math.copysign(request.duration, dt or 1)
     jumps = find_jumps(few, duration)
     longest = extras.get("max_step") or (longest_step(few, duration) if frozen.driven else math.inf)
-    adapts, watched, spacing = tol is not None and integrator.name in PAIRS, "tol" in extras, tau or 1
+    adapts, watched, spacing = tol is not None and integrator.estimates, "tol" in extras, tau or 1
     if dt is None:
         assert tol is not None
         integrator, dt, tau, spacing = _chosen(starts, integrator if name else None, tol, tau, jumps, longest, request)
-        adapts, watched = integrator.name in PAIRS, name is None or watched
+        adapts, watched = integrator.estimates, name is None or watched
     if watched and not adapts and request.traced:  # one program can't hand an orbit over to another
-        integrator, adapts = choose(frozen, "dop853"), True
+        integrator, adapts = controlled(frozen), True
 
     def control(tol: float | None) -> Control:
         bounds = wide(_SHORTEST), wide(math.inf if tol is None else longest / abs(dt))
@@ -97,16 +97,16 @@ def choose_stepping(system: System, starts: Starts, options: Mapping[str, Any], 
 
     setup = Setup(frozen, integrator, wide(dt), wide(starts.t0), watches=adapts or not request.traced)
     setup = setup.replace(checks_jacobian=doubtful and not request.traced)
-    controlled = _spelled(integrator, tol=tol, max_step=longest if longest < math.inf else None)
+    spelled = _spelled(integrator, tol=tol, max_step=longest if longest < math.inf else None)
     names, complaints = (integrator.name, integrator.name), []
     if adapts:
-        setup, names = setup.replace(control=control(tol)), (controlled, controlled)
+        setup, names = setup.replace(control=control(tol)), (spelled, spelled)
     elif jumps.jumps.any() or ("qr" in extras and request.traced):
         setup = setup.replace(control=control(None))
     elif watched and tol:
-        fallback = choose(frozen, "dop853"), control(tol)
+        fallback = controlled(frozen), control(tol)
         limit = np.asarray(_LIMIT * tol + 1e4 * np.finfo(frozen.state.dtype).eps, frozen.state.dtype)
-        setup, names = setup.replace(fallback=fallback, limit=limit), (integrator.name, controlled)
+        setup, names = setup.replace(fallback=fallback, limit=limit), (integrator.name, spelled)
     elif ("tau" not in options or "qr" in extras) and not request.traced:
         setup, names = (
             setup.replace(fallback=(integrator, control(None))),
@@ -134,7 +134,7 @@ def _chosen(
 ) -> tuple[Integrator, float, float, float]:
     """The integrator, `dt`, `tau` and the default time between samples, for a run that has no `dt`."""
     frozen, step = starts.system, math.inf
-    adapts = named is None or named.name in PAIRS
+    adapts = named is None or named.estimates
     if not request.traced:
         starts = starts.demanding()
         step, unevenness, balanced = fly(starts, tol, jumps, longest)
@@ -155,7 +155,7 @@ def _chosen(
         return *found, own, spacing
     span = times.common_span(lengths, own, most_parts=1000)
     parts = 10 ** max(1, math.ceil(math.log10(span / step))) if step < math.inf else 100
-    return named or choose(frozen, "dop853"), span / parts, own, spacing
+    return named or controlled(frozen), span / parts, own, spacing
 
 
 def _checked_tol(tol: float | None, dtype: np.dtype) -> float:

@@ -8,17 +8,19 @@ import jax
 import jax.numpy as jnp
 
 from ...linalg import SMALL
-from ...tracing import attempt, scalar_cost, scalarise
+from ...tracing import attempt, in_lanes, scalar_cost, scalarise
 from . import xla
 
 #: Orbits in a CPU tile, and the smallest ensemble for which a padded tile beats one orbit at a time.
 _LANES, _FEWEST_IN_LANES = 64, 32
 #: Scalar operations up to which a loop is scalarised, and up to which its stages are also unrolled.
-_MOST_SCALAR, _MOST_UNROLLED = 6000, 1500
+_MOST_SCALAR, _MOST_UNROLLED = 20000, 15000
 #: The longest state that is scalarised; and the longest for an ensemble so large that it repays slow compiling.
-_LONGEST_SCALAR, _LONGEST_FOR_MANY, _MANY = 8, 16, 512
+_LONGEST_SCALAR, _LONGEST_FOR_MANY, _MANY = 16, 16, 512
 #: Numbers carried by one batch on a GPU.
 _GPU_BATCH = 2**26
+_ALL=False
+_STORE=True
 
 
 class Plan(NamedTuple):
@@ -28,6 +30,7 @@ class Plan(NamedTuple):
     width: int = 1
     #: Whether arrays are taken apart into scalars, so that members fill the SIMD lanes.
     scalar: bool = False
+    scalar_steps: bool = False
     #: Whether all of `f` is one kernel; failing that, whether the integrator's steps are, if they can be.
     fuse: bool = False
     fuse_steps: bool = False
@@ -94,7 +97,7 @@ def choose_plan(found: Survey, members: int, k: int, *, platform: str, fusable: 
         return Plan(width, scalar=scalar, unroll=True)
     if scalar:
         if members >= _FEWEST_IN_LANES:
-            return Plan(_LANES, scalar=True, fuse=True)
+            return Plan(_LANES, scalar=_ALL, scalar_steps=not _ALL, fuse=True)
         return Plan(scalar=True, fuse=True, unroll=found.cost <= _MOST_UNROLLED)
     if k > SMALL:
         return Plan(fuse_steps=fusable, householder=False)
@@ -104,18 +107,26 @@ def choose_plan(found: Survey, members: int, k: int, *, platform: str, fusable: 
     return Plan(16) if members >= 8 and found.carried < 1000 else Plan(fuse_steps=fusable)
 
 
+def hot(f: Callable[..., Any], plan: Plan) -> Callable[..., Any]:
+    """The part of a member's function in which most of the time goes, in the shape that the plan gives it."""
+    if plan.fuse_steps:
+        return xla.fuse_if_safe(f)
+    return scalarise(f) if plan.scalar_steps else f
+
+
 def tiled(f: Callable[..., Any], plan: Plan) -> Callable[[Any, Any], Any]:
     """`f` as a function of `(shared, own)` for a tile: `own` and the results have `plan.width` members in front."""
 
     def run(shared: Any, own: Any) -> Any:
         one: Callable[..., Any] = functools.partial(f, plan)
         one = scalarise(one) if plan.scalar else one
-        axis = -1 if plan.scalar else 0
+        axis = -1 if plan.scalar or plan.scalar_steps else 0
         if plan.width == 1:
             enter, leave = (lambda leaf: leaf[0]), (lambda leaf: leaf[None])
+            one = in_lanes(one, None, store=plan.scalar and _STORE) if plan.fuse else one
         else:
             enter, leave = (lambda leaf: jnp.moveaxis(leaf, 0, axis)), (lambda leaf: jnp.moveaxis(leaf, axis, 0))
-            one = jax.vmap(one, (None, axis), axis)
+            one = in_lanes(one, plan.width) if plan.fuse else jax.vmap(one, (None, axis), axis)
         return jax.tree.map(leave, (xla.fuse(one) if plan.fuse else one)(shared, jax.tree.map(enter, own)))
 
     return lambda *given: attempt(str(plan), lambda: run(*given), lambda: as_written(f, plan)(*given))

@@ -9,9 +9,11 @@ from ...systems import Hamiltonian
 from ..orbit import Member, Orbit, generic
 
 #: The share of `tol` that one step may use: for a flow, a driven Hamiltonian, and one whose energy errors add up.
-_SHARES = (0.1, 0.01, 0.001)
+_SHARES = (0.1, 0.01, 0.01)
 #: A tangent vector's error in a step may be this many times `tol`, up to a limit that keeps it from aligning.
 _LEEWAY, _LOOSEST = 100, 1e-4
+#: The bounds on a step's change from the last, and on the part of that which comes from a trend; and its margin.
+_CHANGE, _TREND, _SAFETY = (0.25, 5), (0.5, 1.3), 0.8
 
 
 def step_tolerance(member: Member, orbit: Orbit) -> Scalar:
@@ -64,3 +66,17 @@ def excess(
     finite = jnp.isfinite(new).all() & jnp.isfinite(moved).all()
     worst = jnp.maximum(*ratios)
     return jnp.where(finite & ~jnp.isnan(worst), worst, jnp.inf)
+
+
+def next_step(ratio: Scalar, order: int, size: Scalar, usual: Scalar, before: Scalar) -> tuple[Scalar, Scalar]:
+    """The step after one of this `size` and `excess`, and the latest *ideal* step, which would just have stood.
+
+    The trend from the ideal step `before` is carried on (Gustafsson 1994), so few fail on the way into a close passage.
+    """
+    root = jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio))) if order >= 8 else ratio ** (1 / order)
+    ideal = size * jnp.clip(1 / root, *_CHANGE)
+    # A step that was cut short says little of how long the next may be.
+    short = (_SAFETY * ideal > size) & (size < usual / 2)
+    trend = jnp.where((ratio <= 1) & (before > 0), jnp.clip(ideal / before, *_TREND), 1)
+    following = jnp.where(short, jnp.maximum(_SAFETY * ideal, usual), _SAFETY * ideal * trend)
+    return following, jnp.where((ratio <= 1) & ~short, ideal, before)

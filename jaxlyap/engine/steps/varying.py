@@ -1,5 +1,6 @@
 """Steps that vary within an interval: they follow the error, land on switches, and orthonormalise as they go."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -7,23 +8,21 @@ import jax.numpy as jnp
 from jax import lax
 
 from ...arrays import AnyArray, Flag, Integer, Scalar, State, Triangle, Vectors
-from ...integrators import RungeKutta
 from ...linalg import SMALL
 from ...tracing import Count, repeat
 from ..orbit import Member, Orbit, Pace, Probe
 from ..status import Status
 from . import switching
-from .accuracy import excess, probe_vector, step_tolerance
+from .accuracy import excess, next_step, probe_vector, step_tolerance
 from .vectors import factor
 
-#: Steps between orthonormalisations, by the bytes in a number. An accurate step parts vectors by a few times at most.
-_LEG = {8: 8, 4: 2}
+#: Steps between orthonormalisations, by the bytes in a number; fewer if each has more than so many evaluations. An
+#: accurate step parts vectors by a few times at most.
+_LEG, _LEG_EVALUATIONS = {8: 8, 4: 2}, 16
 #: An interval of n times `dt` may take this many steps, and this many more for each of the n.
 _MOST_STEPS, _MOST_EACH = 2**18, 2**10
 #: The steps in an interval that a reverse-mode derivative can follow.
 _MOST_REVERSED = 2**13
-#: A step is at most this many times as long as the last, and at least this share of it.
-_MOST_GROWTH, _LEAST = 4, 0.2
 #: The status, which no result has, of an orbit that needed more steps than a reverse-mode derivative can follow.
 UNFINISHED = -1
 
@@ -50,6 +49,8 @@ def vary_steps(member: Member, probe: Probe, before: Orbit, end: Integer) -> tup
     setup, bounded, k = member.setup, member.plan.bounded, before.basis.shape[1]
     assert setup.control
     pace, leg = before.pace, _LEG[before.x.dtype.itemsize]
+    if setup.adaptive:
+        leg = min(leg, math.ceil(leg * _LEG_EVALUATIONS / setup.integrator.evaluations))
     pace = pace._replace(size=jnp.where(pace.size > 0, pace.size, 1))
     if setup.control.switches:
         pace = pace._replace(modes=member.switches(before.x, member.time(before), pace.modes[0], fill=True).modes[None])
@@ -114,10 +115,9 @@ def _try_step(member: Member, walk: _Walk, end: Integer, longest: Scalar, tol: S
         ratio = jnp.zeros_like(size)
         status = jnp.where(jnp.isfinite(x).all(), status, Status.NOT_FINITE.value)
     else:
-        assert isinstance(setup.integrator, RungeKutta)
         v = probe_vector(lax.stop_gradient(walk.x), stride)
         vectors = jnp.concatenate([v[:, None], walk.w], 1)
-        x, w, errors = setup.integrator.attempt(held.system, t, walk.x, vectors, h, unroll=member.plan.unroll)
+        x, w, errors = setup.integrator.attempt(held.system, t, walk.x, vectors, h, unroll=member.plan.unroll or member.plan.bounded)
         lateness = jnp.abs(t / h).astype(x.dtype) if setup.system.driven else 0
         judged = lax.stop_gradient(((walk.x, v), (x, w[:, 0]), errors))
         ratio, w = excess(*judged, stride, (tol, control.tol), lateness).astype(wide), w[:, 1:]
@@ -147,16 +147,9 @@ def _try_step(member: Member, walk: _Walk, end: Integer, longest: Scalar, tol: S
         )
         status = jnp.where(slides, Status.SLIDING.value, status)
 
-    following = pace.size
+    following, ideal = pace.size, pace.ideal
     if tol is not None:
-        root = (
-            jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio)))
-            if setup.integrator.order == 8
-            else ratio ** (1 / setup.integrator.order)
-        )
-        growth = jnp.clip(0.9 / root, _LEAST, _MOST_GROWTH)
-        # A step that was cut short says little of how long the next may be.
-        following = jnp.where((growth > 1) & (size < usual), jnp.maximum(size * growth, usual), size * growth)
+        following, ideal = next_step(ratio, setup.integrator.order, size, usual, ideal)
         stride = jnp.where(stands, jnp.maximum(0.999 * stride, lax.stop_gradient(jnp.abs(x - walk.x))), stride)
         error = jnp.where(stands, jnp.fmax(error, (estimate * tol).astype(error.dtype)), error)
         cause = jnp.where(ratio == jnp.inf, Status.NOT_FINITE.value, Status.STALLED.value).astype(status.dtype)
@@ -166,6 +159,6 @@ def _try_step(member: Member, walk: _Walk, end: Integer, longest: Scalar, tol: S
     reached = pace.fraction + jnp.where(stands, size, 0)
     whole = jnp.floor(reached * (1 + 4 * jnp.finfo(wide).eps))
     x, w = jax.tree.map(lambda new, old: jnp.where(stands, new, old), (x, w), (walk.x, walk.w))
-    pace = Pace(following, jnp.maximum(reached - whole, 0), stride, modes[None])
+    pace = Pace(following, ideal, jnp.maximum(reached - whole, 0), stride, modes[None])
     steps = walk.steps + whole.astype(walk.steps.dtype)
     return _Walk(x, w, steps, pace, status, error, walk.tried + 1, stands, aim, misses)

@@ -18,20 +18,11 @@ from jax import lax
 
 from ..fallback import attempt
 from ..interpret import bind, equations, interpret, is_constant
-from ..primitives import CALLS, ELEMENTWISE, contraction, move, moved_operands, reduced, scatter_targets
+from ..primitives import CALLS, ELEMENTWISE, REDUCTIONS, contraction, move, moved_operands, reduced, scatter_targets
 from .algebra import apply, combine, computed, seed, total
 
 #: Arrays with more elements than this stay whole.
 LARGEST = 256
-
-_REDUCTIONS = {
-    "reduce_sum": "add",
-    "reduce_prod": "mul",
-    "reduce_max": "max",
-    "reduce_min": "min",
-    "reduce_and": "and",
-    "reduce_or": "or",
-}
 
 
 def scalarise(f: Callable[..., Any]) -> Callable[..., Any]:
@@ -118,8 +109,8 @@ def _arithmetic(eqn: Any, operands: list[Any]) -> Sequence[np.ndarray] | None:
     if name in ELEMENTWISE:
         columns = [np.broadcast_to(_split(value), out.shape).flat for value in operands]
         return [_objects(map(functools.partial(apply, eqn), *columns), out.shape)]
-    if name in _REDUCTIONS:
-        return [_objects((total(_REDUCTIONS[name], row) for row in reduced(eqn, _split(operands[0]))), out.shape)]
+    if name in REDUCTIONS:
+        return [_objects((total(REDUCTIONS[name], row) for row in reduced(eqn, _split(operands[0]))), out.shape)]
     if name == "dot_general" and all(atom.aval.dtype == out.dtype for atom in eqn.invars) and out.dtype != bool:
         pairs = (
             (u, v) for us, vs in zip(*contraction(eqn, *map(_split, operands)), strict=True) for u in us for v in vs
