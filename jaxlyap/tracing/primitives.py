@@ -11,6 +11,8 @@ CALLS = {
     **dict.fromkeys(("jit", "remat2"), "jaxpr"),
     **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
 }
+#: The calls that have derivative rules of their own, which are lost if they are inlined.
+WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 #: Elementwise primitives on which NumPy and XLA agree to the bit.
 FOLDS: dict[str, Callable[..., Any]] = {

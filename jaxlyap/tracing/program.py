@@ -14,9 +14,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .derivatives.mending import mend
 from .interpret import bind, equations
+from .primitives import WITH_RULES
+from .rewrites.pairs import in_real_pairs
 from .rewrites.products import without_small_products
-
-_WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 
 class _Code:
@@ -46,14 +46,15 @@ class Program(eqx.Module):
     `jax.jit` knows a function by its identity. It would run stale code after a global variable changed, and compile
     again for each new lambda. A `Program` is traced afresh and compared by content, so neither happens.
 
-    It has forward derivatives wherever `mend` can give them, and with `reverse` a gradient too.
+    It has forward derivatives wherever `mend` can give them, and with `reverse` a gradient too. Its complex
+    arithmetic is done on real numbers.
     """
 
     code: _Code = eqx.field(static=True, repr=False)
     constants: list[Any]
 
     def __init__(self, f: Callable[..., Any], *examples: Any, reverse: bool = False) -> None:
-        closed = _with_raw_keys(jax.make_jaxpr(lambda *arguments: f(*arguments))(*examples))
+        closed = in_real_pairs(_with_raw_keys(jax.make_jaxpr(lambda *arguments: f(*arguments))(*examples)))
         fixed = [np.asarray(value) if _is_index(value) else None for value in closed.consts]
         self.code = _Code(closed.jaxpr, fixed, reverse)
         self.constants = [jax.numpy.asarray(value) for value in closed.consts if not _is_index(value)]
@@ -99,7 +100,7 @@ def _rules(jaxpr: Any, opaque: list[Any], depth: int = 2) -> list[Any]:
     """Text for the custom derivative rules in a jaxpr, which shows them only once it is differentiated."""
     texts: list[Any] = []
     for eqn in equations(jaxpr):
-        if eqn.primitive.name in _WITH_RULES:
+        if eqn.primitive.name in WITH_RULES:
             shapes = [atom.aval for atom in eqn.invars]
             # A rule may refuse a derivative that will never be asked of it.
             with contextlib.suppress(Exception):
@@ -140,7 +141,7 @@ def _describe(item: Any, opaque: list[Any], *, nested: bool = False, rule: bool 
         lines: list[Any] = [[(a.aval.shape, str(a.aval.dtype)) for a in (*jaxpr.constvars, *jaxpr.invars)]]
         lines.append(names((*jaxpr.constvars, *jaxpr.invars)))
         for eqn in jaxpr.eqns:
-            ruled = eqn.primitive.name in _WITH_RULES
+            ruled = eqn.primitive.name in WITH_RULES
             params = [
                 (key, _describe(value, opaque, nested=True, rule=ruled)) for key, value in sorted(eqn.params.items())
             ]

@@ -33,7 +33,8 @@ def _has_small_product(jaxpr: Any) -> bool:
     return any(map(_is_small_product, equations(jaxpr)))
 
 
-def _as_sums(eqn: Any, operands: Sequence[Any]) -> list[Any]:
+def as_sums(eqn: Any, operands: Sequence[Any]) -> list[Any]:
+    """A `dot_general`, as multiplications and sums."""
     left, right = contraction(eqn, *jax.tree.map(jnp.asarray, operands))
     out = eqn.outvars[0].aval
     return [(left[:, :, None] * right[:, None]).sum(-1, out.dtype).reshape(out.shape)]
@@ -51,7 +52,7 @@ def without_small_products(jaxpr: Any, constants: Sequence[Any], *arguments: Any
     for eqn in jaxpr.eqns:
         operands = [read(atom) for atom in eqn.invars]
         if _is_small_product(eqn):
-            results = attempt("a product as sums", *(functools.partial(f, eqn, operands) for f in (_as_sums, bind)))
+            results = attempt("a product as sums", *(functools.partial(f, eqn, operands) for f in (as_sums, bind)))
         elif eqn.primitive.name == "jit" and _has_small_product(eqn.params["jaxpr"].jaxpr):
             results = without_small_products(eqn.params["jaxpr"].jaxpr, eqn.params["jaxpr"].consts, *operands)
         else:
