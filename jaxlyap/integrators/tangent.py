@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..tracing import computed_once, dependence
+from ..tracing import computed_once, dependence, jacobian_product
 
 #: Up to this size the whole Jacobian is formed, when there are enough vectors to share it.
 _DENSE = 8
 _MOST_DIAGONALS = 16
+#: Up to this size a state may be taken apart into scalars; and fewer vectors than this don't repay a Jacobian.
+_SHORT, _MANY = 16, 12
 
 
 class Band(NamedTuple):
@@ -53,6 +55,8 @@ def push(
     if n <= min(k, _DENSE):
         jacobian, value = jax.jacfwd(lambda x: (f(x),) * 2, has_aux=True)(x)
         return value, (jacobian[:, :, None] * w[None]).sum(1)
+    if band is None and n > _SHORT and k >= _MANY and (found := jacobian_product(f, x, w)) is not None:
+        return found
     products = jax.vmap(lambda v: jax.jvp(f, (x,), (v,)), out_axes=(None, 0))
     if band is None or k < 2 * (max(band.colours) + 1):
         value, pushed = products(w.T)

@@ -4,6 +4,7 @@ from .bounds import index_out_of_bounds
 from .derivatives.dependence import dependence
 from .derivatives.marks import seeded
 from .derivatives.mending import mended
+from .derivatives.sparse import jacobian_product
 from .fallback import attempt
 from .interpret import equations
 from .loops import Count, repeat
@@ -24,6 +25,7 @@ __all__ = [
     "equations",
     "has_switches",
     "index_out_of_bounds",
+    "jacobian_product",
     "mended",
     "mode_of",
     "overrun",

@@ -31,8 +31,11 @@ def bind(eqn: Any, operands: Sequence[Any]) -> list[Any]:
     return list(out) if eqn.primitive.multiple_results else [out]
 
 
-def interpret(closed: Any, arguments: Sequence[Any], rule: Rule) -> list[Any]:
-    """Evaluate a closed jaxpr, with `rule(equation, operands)` giving the results of all that isn't constant."""
+def interpret(closed: Any, arguments: Sequence[Any], rule: Rule, *, whole: Sequence[str] = ()) -> list[Any]:
+    """Evaluate a closed jaxpr, with `rule(equation, operands)` giving the results of all that isn't constant.
+
+    The calls named in `whole` go to the rule, and aren't inlined.
+    """
     jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
     values = dict(zip(jaxpr.invars, arguments, strict=True))
     values.update({var: _known(value, var) for var, value in zip(jaxpr.constvars, consts, strict=True)})
@@ -42,8 +45,8 @@ def interpret(closed: Any, arguments: Sequence[Any], rule: Rule) -> list[Any]:
 
     for eqn in _live(jaxpr):
         operands = [read(atom) for atom in eqn.invars]
-        if eqn.primitive.name in CALLS:
-            results: Sequence[Any] = interpret(eqn.params[CALLS[eqn.primitive.name]], operands, rule)
+        if eqn.primitive.name in CALLS and eqn.primitive.name not in whole:
+            results: Sequence[Any] = interpret(eqn.params[CALLS[eqn.primitive.name]], operands, rule, whole=whole)
         else:
             results = _fold(eqn, operands) or rule(eqn, operands)
         values.update(zip(eqn.outvars, results, strict=True))
