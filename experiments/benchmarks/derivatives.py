@@ -91,7 +91,7 @@ def fluid(side: int = 8, density: float = 0.7) -> Case:
 
     q = (np.stack(np.meshgrid(*[np.arange(side)] * 2), -1) + 0.5) * box / side
     run = np.r_[q.ravel(), np.random.default_rng(0).normal(size=2 * n)], 1e-3, 0.1
-    return Case(by_jaxlyap(energy, *run), by_hand(slopes, *run), 0.4)
+    return Case(by_jaxlyap(energy, *run), by_hand(slopes, *run), 0.2)
 
 
 def mean_field(n: int = 100) -> Case:

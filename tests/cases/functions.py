@@ -97,6 +97,7 @@ ARITHMETIC = {
     "MLP": (NET, _net),
     "custom_vjp": (lambda x: jax.jit(_shear)(x, 1), lambda x: x * np.sin(np.roll(x, 1))),
     "custom_root": (_by_custom_root, lambda x: np.sqrt(2 + x**2)),
+    "complex numbers": _same(lambda xp, x: (xp.exp(1j * x) / (2 + 1j * x[::-1])).imag),
 }
 #: Those that keep the loop from being one kernel.
 LIBRARY = {
@@ -114,7 +115,6 @@ LIBRARY = {
     "solve": _same(lambda xp, x: xp.linalg.solve(MATRIX + xp.diag(x), x)),
     "interp": _same(lambda xp, x: x * xp.interp(x, GRID, np.cos(GRID))),
     "searchsorted": _same(lambda xp, x: x**2 * xp.searchsorted(GRID, x)),
-    "complex numbers": _same(lambda xp, x: (xp.exp(1j * x) / (2 + 1j * x[::-1])).imag),
     "a callback": (_sine_by_callback, np.sin),
     "debug.print": (_printing, np.sin),
     "custom_vjp of a solve": (

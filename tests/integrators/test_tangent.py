@@ -11,6 +11,7 @@ FUNCTIONS = {
     "a ring": (models.Lorenz96(N).flow, (0, 1, N - 2, N - 1)),
     "walls": (jax.grad(lambda q: models.FPUT(N).hamiltonian(q, q * 0)), (0, 1, N - 1)),
     "indices": (jax.grad(lambda q: jnp.cos(q - q[(np.arange(N) + 5) % N]).sum()), (0, 5, N - 5)),
+    "pairs": (lambda x: jnp.sin(x - x[:, None]).sum(1), None),
     "a mean field": (lambda x: x * x.sum(), None),
 }
 

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxlyap.tracing import equations, jacobian_product
 
-N, K = 24, 200
+N, K = 24, 2000
 RANDOM = np.random.default_rng(0)
 X, W, MATRIX = 2 * RANDOM.normal(size=N), RANDOM.normal(size=(N, K)), RANDOM.normal(size=(N, N))
 MASSES, EDGES, (FIRST, SECOND) = RANDOM.uniform(1, 2, N), RANDOM.integers(0, N, (2, 40)), np.triu_indices(8, 1)

@@ -27,6 +27,8 @@ class Sources:
         self.first = Tangent([Layer(np.arange(len(w)), np.ones(len(w), w.dtype))])
         #: The operations on each vector that their products have taken.
         self.work = 0
+        #: Whether one of them is a product of two matrices.
+        self.dense = False
 
     def add(self, vectors: Any) -> Tangent:
         """Take in the tangents `(..., k)` of an array.
@@ -87,6 +89,7 @@ class Sources:
         depth = int(ranks.max()) + 1
         if depth * PRODUCT_SPEED >= width:
             self.work += height * width // PRODUCT_SPEED
+            self.dense |= bool(height > 1)
             matrix = _summed(values, picks, places, height * width).reshape(height, width)
             return jnp.matmul(matrix, array, precision=lax.Precision.HIGHEST)
         slots, table = ranks * height + distinct // width, np.full(depth * height, -1)

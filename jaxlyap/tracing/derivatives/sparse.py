@@ -32,6 +32,8 @@ _MOST_LAYERS, _SHORT = 24, 4
 _MOST_TERMS = 2**25
 #: A term costs about as much as this many operations on one element of one vector.
 _TERM = 2
+#: A product of matrices keeps a loop from being one kernel, which costs about this many.
+_LIBRARY = 2**16
 
 Product = tuple[Float[Array, " m"], Float[Array, "m k"]]
 
@@ -64,7 +66,8 @@ def _formed(f: Callable[[Array], Array], x: Array, w: Array) -> Product | None:
             if _TERM * terms > k * plain or tangent.size() > _MOST_TERMS:
                 return None
     pushed = sources.product(tangents[linear.end], linear.value)
-    return (linear.value, pushed) if _TERM * terms + k * sources.work < k * plain else None
+    cost = _TERM * terms + k * sources.work + _LIBRARY * sources.dense
+    return (linear.value, pushed) if cost < k * plain else None
 
 
 def _cost(eqn: Any) -> int:
