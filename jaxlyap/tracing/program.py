@@ -54,7 +54,7 @@ class Program(eqx.Module):
     constants: list[Any]
 
     def __init__(self, f: Callable[..., Any], *examples: Any, reverse: bool = False) -> None:
-        closed = in_real_pairs(_with_raw_keys(jax.make_jaxpr(lambda *arguments: f(*arguments))(*examples)))
+        closed = _with_raw_keys(in_real_pairs(jax.make_jaxpr(lambda *arguments: f(*arguments))(*examples)))
         fixed = [np.asarray(value) if _is_index(value) else None for value in closed.consts]
         self.code = _Code(closed.jaxpr, fixed, reverse)
         self.constants = [jax.numpy.asarray(value) for value in closed.consts if not _is_index(value)]
