@@ -81,7 +81,7 @@ def finish(
     per_orbit["ok"] = per_orbit.setdefault("status", orbit.status) == Status.OK.value
     per_orbit["step_error"] = run.step_error(orbit)
     fields = jax.tree.map(lambda leaf: leaf.reshape(run.shape + leaf.shape[1:]), per_orbit) | shared
-    fields = jax.tree.map(as_result, fields | {"parameters": run.system.parameters()})
+    fields = as_result(fields | {"parameters": run.system.parameters()})
     result = kind(**fields, settings=run.final_settings(orbit))
     if "out" not in run.options:
         return result
@@ -90,10 +90,10 @@ def finish(
     return stream(result, run.options["out"])
 
 
-def as_result(leaf: Any) -> Any:
-    """An array as a result holds it."""
-    small = isinstance(leaf, np.ndarray | np.generic) and leaf.nbytes <= _LARGEST_ON_DEVICE
-    return jax.device_put(leaf) if small else leaf
+def as_result(tree: Any) -> Any:
+    """Arrays as a result holds them."""
+    small, rest = eqx.partition(tree, lambda a: isinstance(a, np.ndarray | np.generic) and a.nbytes <= _LARGEST_ON_DEVICE)
+    return eqx.combine(jax.device_put(small), rest)
 
 
 def warn_of(run: Run, orbit: Orbit, *complaints: str) -> None:

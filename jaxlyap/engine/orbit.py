@@ -204,6 +204,8 @@ class Probe(eqx.Module):
 
     #: Whether records usually come every few intervals.
     dense: ClassVar[bool] = False
+    #: Whether no other vectors have to follow the same orbit, to the bit.
+    one_pass: ClassVar[bool] = False
     #: Whether `done` can hold, so that the ensemble is worth regrouping often.
     stops_early: ClassVar[bool] = False
     #: Whether `paused` can hold. Each interval is then a single step, however long that is, and the rows of the

@@ -1,5 +1,6 @@
 """What the engine asks of an integrator."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,8 @@ from ..tracing import Count
 
 #: A state and its vectors, or their slopes.
 Pair = tuple[AnyArray, AnyArray]
+#: A linear combination of the vectors.
+Watched = Callable[[Vectors], State]
 
 
 class Advanced(NamedTuple):
@@ -22,7 +25,7 @@ class Advanced(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    """The end of one step, and each estimate of the errors in the state and in the first vector."""
+    """The end of one step, and each estimate of the errors in the state and in the `watched` vector."""
 
     x: State
     w: Vectors
@@ -43,11 +46,16 @@ class Integrator(eqx.Module):
         return True
 
     @property
+    def stride(self) -> float:
+        """About how long its steps are under error control, beside those of dop853."""
+        return 1
+
+    @property
     def estimates(self) -> bool:
         """Whether it has `attempt`, so that its steps can follow the error."""
         return False
 
-    def attempt(self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, *, unroll: bool) -> Attempt:
+    def attempt(self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, watched: Watched, *, unroll: bool) -> Attempt:
         """Take one step and estimate its error. Reverse-mode derivatives need `unroll`."""
         raise NotImplementedError
 

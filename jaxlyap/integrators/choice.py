@@ -45,8 +45,9 @@ def choose(system: Frozen, name: Any = None) -> Integrator:
         raise ValueError(f"There is no integrator {name!r}. {nearest(name, NAMES)}")
     if name in SCHEMES:
         return _checked_splitting(system, name)
-    family = Gauss if name in GAUSS else Extrapolation if name in EXTRAPOLATIONS else RungeKutta
-    return family(name, field_band(system.outline()))
+    if name in EXTRAPOLATIONS:
+        return Extrapolation(name, field_band(system.outline()), _splitting(system))
+    return (Gauss if name in GAUSS else RungeKutta)(name, field_band(system.outline()))
 
 
 def controlled(system: Frozen) -> Integrator:

@@ -1,42 +1,55 @@
-"""The midpoint rule, extrapolated to a step of zero (Gragg 1965; Bulirsch and Stoer 1966).
+"""A symmetric rule of order 2, extrapolated to a step of zero (Gragg 1965; Bulirsch and Stoer 1966).
 
-It needs about as many evaluations as a Runge-Kutta pair for the same error. But each is added to one sum rather than to
-a dozen, and a step is a short loop, so a small system runs and compiles several times faster.
+The rule is leapfrog if H splits, and otherwise the midpoint rule, which costs twice as much. That needs about as many
+evaluations as a Runge-Kutta pair for the same error. But each is added to one sum rather than to a dozen, and a step is
+a few short loops, so a small system runs and compiles several times faster.
 """
 
 import functools
 import math
+from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from ..arrays import Integer, Scalar, State, Vectors
-from ..systems import System
+from ..systems import Hamiltonian, System
 from ..tracing import Count, repeat
-from .base import Advanced, Attempt, Integrator, Pair, time_after
+from .base import Advanced, Attempt, Integrator, Pair, Watched, time_after
+from .separability import Splitting
 from .tangent import Band, push
 
-#: The order of each scheme.
-EXTRAPOLATIONS = {"gbs10": 10}
+#: The numbers of substeps in which each scheme takes a step.
+EXTRAPOLATIONS = {"gbs10": (1, 2, 3, 4, 5)}
+
+#: From the number of substeps and its inverse: the change in the state, whose round-off is small, and the vectors.
+Rule = Callable[[Integer, Scalar], Pair]
 
 
-def _weights(counts: list[int]) -> np.ndarray:
+def _weights(counts: tuple[int, ...]) -> np.ndarray:
     """Of the results with so many substeps, in the value at 0 of their polynomial in the square of the substep."""
     return np.array([math.prod(Fraction(n * n, n * n - m * m) for m in counts if m != n) for n in counts])
 
 
 class Extrapolation(Integrator):
-    """A step is taken in 2, 4, 6, ... substeps. Leaving the first of those out gives the estimate of its error."""
+    """A step is taken several times, in ever more substeps. Leaving the first out gives the estimate of its error."""
 
     band: Band | None = eqx.field(static=True)
+    splitting: Splitting | None = eqx.field(static=True)
 
-    def __init__(self, name: str, band: Band | None) -> None:
-        self.name, self.order, self.band = name, EXTRAPOLATIONS[name], band
-        self.evaluations = (self.order // 2) ** 2 + 1
+    def __init__(self, name: str, band: Band | None, splitting: Splitting | None) -> None:
+        counts = EXTRAPOLATIONS[name]
+        self.name, self.order, self.band, self.splitting = name, 2 * len(counts), band, splitting
+        self.evaluations = sum(counts) * (1 if splitting else 2)
+
+    @property
+    def stride(self) -> float:
+        return sum(EXTRAPOLATIONS[self.name]) / 7
 
     @property
     def estimates(self) -> bool:
@@ -46,36 +59,72 @@ class Extrapolation(Integrator):
         self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, steps: Count, *, unroll: bool
     ) -> Advanced:
         def step(i: Integer, start: Pair) -> Pair:
-            return self.attempt(system, time_after(t, i, dt), *start, dt, unroll=unroll)[:2]
+            now, written_out = time_after(t, i, dt), unroll or steps.most is not None
+            return self.attempt(system, now, *start, dt, lambda w: w.sum(1), unroll=written_out)[:2]
 
         return Advanced(*repeat(step, (x, w), steps))
 
-    def attempt(self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, *, unroll: bool) -> Attempt:
-        def slope(node: Scalar, x: State, w: Vectors) -> Pair:
-            return push(functools.partial(system.right_side, t=time_after(t, node, dt)), x, w, self.band)
+    def attempt(self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, watched: Watched, *, unroll: bool) -> Attempt:
+        rule = (self._leapfrog if self.splitting else self._midpoint)(system, t, (x, w), dt)
 
-        # The state is carried as its change, whose round-off is far smaller.
-        def sequence(sums: tuple[Pair, Pair], row: tuple[Any, ...]) -> tuple[tuple[Pair, Pair], None]:
+        def add(sums: tuple[Pair, Pair], row: tuple[Any, ...]) -> tuple[tuple[Pair, Pair], None]:
             count, share, weight, error = row
-            h = jnp.asarray(dt, x.dtype) * share.astype(x.dtype)
+            change, end = rule(count, share)
+            return (_plus(sums[0], weight, (change, end)), _plus(sums[1], error, (change, watched(end)))), None
 
-            def substep(i: Integer, pairs: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
-                older, newer = pairs
-                return newer, _plus(older, 2 * h, slope((i + 1) * share, x + newer[0], newer[1]))
-
-            begun = (jnp.zeros_like(x), w), (h * first[0], w + h * first[1])
-            end = lax.fori_loop(0, count - 1, substep, begun)[1] if not unroll or count > 2 else substep(0, begun)[1]
-            return (_plus(sums[0], weight, end), _plus(sums[1], error, (end[0], end[1][:, :1]))), None
-
-        counts, first = list(range(2, self.order + 1, 2)), slope(0, x, w)
+        counts = EXTRAPOLATIONS[self.name]
         weights = _weights(counts), _weights(counts) - np.append(0, _weights(counts[1:]))
         rows = np.array(counts), 1 / np.array(counts), *(row.astype(x.dtype) for row in weights)
-        zeros = [(jnp.zeros_like(x), jnp.zeros_like(part)) for part in (w, w[:, :1])]
-        sums = zeros[0], zeros[1]
+        sums = (jnp.zeros_like(x), jnp.zeros_like(w)), (jnp.zeros_like(x), jnp.zeros_like(x))
         for row in zip(*rows, strict=True) if unroll else ():
-            sums = sequence(sums, row)[0]
-        (change, end), error = sums if unroll else lax.scan(sequence, sums, rows)[0]
-        return Attempt(x + change, end, [(error[0], error[1].sum(1))])
+            sums = add(sums, row)[0]
+        (change, end), error = sums if unroll else lax.scan(add, sums, rows)[0]
+        return Attempt(x + change, end, [error])
+
+    def _midpoint(self, system: System, t: Scalar, start: Pair, dt: Scalar) -> Rule:
+        @jax.jit
+        def slope(node: Scalar, z: Pair) -> Pair:
+            return push(functools.partial(system.right_side, t=time_after(t, node, dt)), start[0] + z[0], z[1], self.band)
+
+        def rule(count: Integer, share: Scalar) -> Pair:
+            h = jnp.asarray(dt * share, start[0].dtype)
+
+            def half(i: Integer, pairs: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
+                older, newer = pairs
+                return newer, _plus(older, jnp.where(i == 0, h / 2, h), slope(i * share / 2, newer))
+
+            begun = ((jnp.zeros_like(start[0]), start[1]),) * 2
+            if isinstance(count, np.integer):
+                return lax.fori_loop(0, 2 * count, half, begun)[1]
+            # Two halves leave each array in its place, so that XLA copies none.
+            return lax.fori_loop(0, count, lambda i, pairs: half(2 * i + 1, half(2 * i, pairs)), begun)[1]
+
+        return rule
+
+    def _leapfrog(self, system: System, t: Scalar, start: Pair, dt: Scalar) -> Rule:
+        energy, bands = cast(Hamiltonian, system).value, cast(Splitting, self.splitting)
+        (q, p), (dq, dp) = (jnp.split(part, 2) for part in start)
+
+        @jax.jit
+        def velocity(z: Pair) -> Pair:
+            return push(lambda p: jax.grad(energy, 1)(q, p, t), p + z[0], z[1], bands.velocity)
+
+        @jax.jit
+        def slope(node: Scalar, z: Pair) -> Pair:
+            return push(lambda q: jax.grad(energy, 0)(q, p, time_after(t, node, dt)), q + z[0], z[1], bands.force)
+
+        def rule(count: Integer, share: Scalar) -> Pair:
+            h = jnp.asarray(dt * share, q.dtype)
+
+            def substep(i: Integer, pairs: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
+                places = _plus(pairs[0], jnp.where(i == 0, h / 2, h), velocity(pairs[1]))
+                return places, _plus(pairs[1], -h, slope((i + 0.5) * share, places))
+
+            places, momenta = lax.fori_loop(0, count, substep, ((jnp.zeros_like(q), dq), (jnp.zeros_like(p), dp)))
+            change, end = map(jnp.concatenate, zip(_plus(places, h / 2, velocity(momenta)), momenta, strict=True))
+            return change, end
+
+        return rule
 
 
 def _plus(total: Pair, weight: Scalar, term: Pair) -> Pair:

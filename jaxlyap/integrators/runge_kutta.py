@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from ..arrays import Integer, Scalar, State, Vectors
 from ..systems import System
 from ..tracing import Count, computed_once, repeat
-from .base import Advanced, Attempt, Integrator, Pair, time_after
+from .base import Advanced, Attempt, Integrator, Pair, Watched, time_after
 from .tableaux import PAIRS, TABLEAUX, Tableau, weighted
 from .tangent import Band, push
 
@@ -34,10 +34,10 @@ class RungeKutta(Integrator):
     def estimates(self) -> bool:
         return self.name in PAIRS
 
-    def attempt(self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, *, unroll: bool) -> Attempt:
+    def attempt(self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, watched: Watched, *, unroll: bool) -> Attempt:
         (table, weights), h = PAIRS[self.name], jnp.asarray(dt, x.dtype)
         end, slopes = self._stages(table, system, lambda node: time_after(t, node, dt), (x, w), dt)
-        of_state, of_vector = [slope[0] for slope in slopes], [slope[1][:, 0] for slope in slopes]
+        of_state, of_vector = [slope[0] for slope in slopes], [watched(slope[1]) for slope in slopes]
         return Attempt(*end, [(h * weighted(row, of_state), h * weighted(row, of_vector)) for row in weights])
 
     def _stages(

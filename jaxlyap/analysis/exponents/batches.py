@@ -90,6 +90,7 @@ class Growth(Probe):
         return cls(np.asarray(origin, orbit.steps.dtype), tuple(cuts)), orbit._replace(memo=tuple(memo))
 
     reads_r: ClassVar[bool] = False
+    one_pass: ClassVar[bool] = True
 
     def update(self, member: Member, orbit: Orbit, interval: Interval) -> tuple[Batches, ...]:
         steps = (orbit.steps - self.origin).astype(orbit.growth.dtype)

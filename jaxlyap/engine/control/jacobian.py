@@ -21,17 +21,12 @@ _DOUBTFUL |= {"round", "floor", "ceil", "reduce_precision", "bitcast_convert_typ
 def is_doubtful(outline: Outline) -> bool:
     """Whether a system's Jacobian could disagree with its equations."""
 
-    def formula(x: State) -> State:
-        system = outline.example()
-        return system.formula(*system.arguments(x, 0.0))
-
     def truncates(eqn: Any) -> bool:
         kinds = [getattr(atom.aval.dtype, "kind", "") for atom in (*eqn.invars, *eqn.outvars)]
         return eqn.primitive.name == "convert_element_type" and kinds in (["f", "i"], ["f", "u"])
 
-    return any(
-        e.primitive.name in _DOUBTFUL or truncates(e) for e in equations(jax.make_jaxpr(formula)(outline.state).jaxpr)
-    )
+    program = jax.tree.unflatten(outline.structure, outline.leaves).program
+    return any(e.primitive.name in _DOUBTFUL or truncates(e) for e in equations(program.code.jaxpr))
 
 
 def disagrees(system: System, t: Scalar, x: State, peak: State) -> Flag:

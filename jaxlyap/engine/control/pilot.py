@@ -15,8 +15,7 @@ from ..schedule import Schedule
 from .jumps import Jumps
 from .starts import Starts
 
-#: A pilot takes this many steps. Steps of any integrator are counted as so many evaluations each.
-_STEPS, _EVALUATIONS = 200, 12
+_STEPS = 200
 #: The longest time that a pilot covers, and its first step, by the bytes in the widest number.
 _HORIZONS = {8: (2.0**60, 2.0**-70), 4: (2.0**30, 2.0**-30)}
 #: The least share of the mean kinetic energy, and of H, with which a body's errors still show in the total energy.
@@ -85,5 +84,5 @@ def fly(starts: Starts, tol: float, jumps: Jumps, longest: float) -> Pilot:
     kinetic = log.kinetic[chosen]
     whole = np.maximum(kinetic.sum(1), np.abs(orbit.energy.start[chosen]))[:, None]
     balanced = starts.system.conserves_energy and ((kinetic == 0) | (kinetic * length > _VISIBLE * whole)).all()
-    step = (orbit.pace.fraction[chosen] / log.count[chosen]).min() * horizon * _EVALUATIONS / setup.integrator.evaluations
+    step = (orbit.pace.fraction[chosen] / log.count[chosen]).min() * horizon / setup.integrator.stride
     return Pilot(float(step), float((log.longest[chosen] / log.shortest[chosen]).max()), bool(balanced))

@@ -70,7 +70,7 @@ def briefly(setup: Setup, parameters: Parameters, probe: Probe, orbit: Orbit, sc
     shared, own = (setup, probe, rows), (parameters, orbit)
     signature = Signature.of(shared, own)
     fuse = setup.integrator.fusable and devices()[0].platform == "cpu" and survey(run_rows, signature).fusable
-    return _joined(kernel_for(run_rows, Plan(fuse=fuse), signature), shared, own)
+    return _joined(kernel_for(run_rows, Plan(fuse=fuse, brief=True), signature), shared, own)
 
 
 def _joined(kernel: Kernel, shared: Any, own: tuple[Parameters, Orbit]) -> Orbit:

@@ -80,7 +80,9 @@ class Kernel:
         if device not in self._compiled:
             sharding = xla.sharding_on(device)
             leaves = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding) for leaf in self._leaves]
-            options = xla.cpu_options(max(leaf.size for leaf in leaves)) if device.platform == "cpu" else None
+            quick = self.plan.brief or (self.plan.fuse and self.plan.width > 1)
+            largest = max(leaf.size for leaf in leaves)
+            options = xla.cpu_options(largest, quick=quick) if device.platform == "cpu" else None
 
             def compiled(way: Callable[..., Any]) -> Any:
                 return _result(_pool(workers()).submit(jax.jit(self._flat(way)).lower(*leaves).compile, options))

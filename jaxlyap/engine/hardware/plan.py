@@ -19,7 +19,8 @@ _MOST_SCALAR, _MOST_UNROLLED = 20000, 15000
 _LONGEST_SCALAR, _LONGEST_FOR_MANY, _MANY = 16, 16, 512
 #: Numbers carried by one batch on a GPU.
 _GPU_BATCH = 2**26
-_ALL=False
+_ALL=True
+_CH=0
 _STORE=True
 
 
@@ -35,6 +36,8 @@ class Plan(NamedTuple):
     fuse: bool = False
     fuse_steps: bool = False
     unroll: bool = False
+    #: Whether it runs so briefly that the compiling matters most.
+    brief: bool = False
     householder: bool = True
     #: Bounds on a row's intervals and steps, which reverse-mode derivatives need.
     bounds: tuple[int | None, int | None] = (None, None)
@@ -97,12 +100,12 @@ def choose_plan(found: Survey, members: int, k: int, *, platform: str, fusable: 
         return Plan(width, scalar=scalar, unroll=True)
     if scalar:
         if members >= _FEWEST_IN_LANES:
-            return Plan(_LANES, scalar=_ALL, scalar_steps=not _ALL, fuse=True)
+            return Plan(_LANES, scalar_steps=_ALL, fuse=True)
         return Plan(scalar=True, fuse=True, unroll=found.cost <= _MOST_UNROLLED)
     if k > SMALL:
         return Plan(fuse_steps=fusable, householder=False)
     if fusable and found.fusable:
-        return Plan(fuse=True)
+        return Plan(_CH if _CH and members>1 else 1, fuse=True)
     # Each operation is dispatched on its own, so small members share that cost.
     return Plan(16) if members >= 8 and found.carried < 1000 else Plan(fuse_steps=fusable)
 
@@ -120,7 +123,7 @@ def tiled(f: Callable[..., Any], plan: Plan) -> Callable[[Any, Any], Any]:
     def run(shared: Any, own: Any) -> Any:
         one: Callable[..., Any] = functools.partial(f, plan)
         one = scalarise(one) if plan.scalar else one
-        axis = -1 if plan.scalar or plan.scalar_steps else 0
+        axis = -1 if plan.scalar or plan.fuse else 0
         if plan.width == 1:
             enter, leave = (lambda leaf: leaf[0]), (lambda leaf: leaf[None])
             one = in_lanes(one, None, store=plan.scalar and _STORE) if plan.fuse else one

@@ -30,12 +30,14 @@ _LARGE_SUM = 4096
 _LARGEST_PRODUCT = 2**13
 
 
-def cpu_options(largest: int) -> dict[str, Any]:
+def cpu_options(largest: int, *, quick: bool) -> dict[str, Any]:
     """Options for an outermost `jit` whose largest argument has this many elements.
 
     Processors without such wide vectors ignore the preference. Products of small matrices lose by being shared out.
+    `quick` halves the compiling, and loses nothing on loops over lanes.
     """
-    return {"xla_cpu_prefer_vector_width": 512, "xla_cpu_multi_thread_eigen": largest > 2**16}
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_multi_thread_eigen": largest > 2**16}
+    return options | {"xla_backend_optimization_level": 1} if quick else options
 
 
 def _metadata_call() -> Callable[..., Any] | None:

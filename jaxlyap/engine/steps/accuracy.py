@@ -1,5 +1,7 @@
 """Judge a step by its embedded error estimates, each component on its own scale, so that units don't matter."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -9,29 +11,44 @@ from ...systems import Hamiltonian
 from ..orbit import Member, Orbit, generic
 
 #: The share of `tol` that one step may use: for a flow, a driven Hamiltonian, and one whose energy errors add up.
-_SHARES = (0.1, 0.01, 0.01)
+_SHARES, _LEAST_SHARE = (0.1, 0.01, 0.1), 1e-4
 #: A tangent vector's error in a step may be this many times `tol`, up to a limit that keeps it from aligning.
 _LEEWAY, _LOOSEST = 100, 1e-4
 #: The bounds on a step's change from the last, and on the part of that which comes from a trend; and its margin.
 _CHANGE, _TREND, _SAFETY = (0.25, 5), (0.5, 1.3), 0.8
 
 
-def step_tolerance(member: Member, orbit: Orbit) -> Scalar:
-    """The relative error allowed in one step. For a conserved energy it tightens as the drift uses up `tol`."""
+class Budget(NamedTuple):
+    """The relative error allowed in a step; and the scale of the energy, if that is conserved."""
+
+    tol: Scalar
+    energy: Scalar | None = None
+
+    def for_step(self, x: State, new: State, h: Scalar) -> Scalar:
+        """Less is allowed where the kinetic energy dwarfs the total, as in a close passage."""
+        if self.energy is None:
+            return self.tol
+        kinetic = jnp.abs((jnp.split(x + new, 2)[1] * jnp.split(new - x, 2)[0]).sum() / (4 * h.astype(x.dtype)))
+        return self.tol * jnp.fmax(self.energy / (self.energy + 2 * kinetic), _LEAST_SHARE)
+
+
+def budget(member: Member, orbit: Orbit) -> Budget:
+    """What steps may use. For a conserved energy it shrinks as the drift uses up `tol`."""
     setup = member.setup
     assert setup.control
     assert setup.control.tol is not None
     if not setup.system.conserves_energy:
-        return setup.control.tol * _SHARES[setup.system.kind is Hamiltonian]
-    left = jnp.maximum(1 - orbit.energy.drift / (setup.control.tol * orbit.energy.scale(jnp)), 0.01)
-    return setup.control.tol * _SHARES[2] * left**2
+        return Budget(setup.control.tol * _SHARES[setup.system.kind is Hamiltonian])
+    scale = orbit.energy.scale(jnp)
+    left = jnp.maximum((1 - jnp.minimum(orbit.energy.drift / (setup.control.tol * scale), 1)) ** 4, _LEAST_SHARE)
+    return Budget(setup.control.tol * _SHARES[2] * left, scale)
 
 
 def probe_vector(x: State, stride: State) -> State:
     """A tangent vector with a share in every component, on that component's scale.
 
     Its error is controlled with the state's. At a fixed point or in an invariant plane, only it shows the time scales.
-    The run's own vectors would do that too, but then the orbit would depend on which they are.
+    The run's own vectors do that too, but then the orbit depends on which they are.
     """
     size, limits = jnp.abs(x) + 0.01 * stride, jnp.finfo(x.dtype)
     return generic(x) * (size + limits.eps**2 * size.max() + np.sqrt(limits.tiny))
@@ -41,13 +58,14 @@ def excess(
     start: tuple[State, State],
     end: tuple[State, State],
     errors: list[tuple[Array, Array]],
+    probe: State | None,
     stride: State,
     tols: tuple[Scalar, Scalar],
     lateness: Scalar,
 ) -> Scalar:
-    """The error of a step over what is allowed. `start` and `end` are the state and its `probe_vector`.
+    """The error of a step over what is allowed. `start` and `end` are the state and a tangent vector.
 
-    `tols` are the step's tolerance and the run's. `lateness` is the time over the step, if the equations read it.
+    That is the `probe_vector`, unless this is given as `probe`. `tols` are the step's tolerance and the run's. `lateness` is the time over the step, if the equations read it.
     """
     (x, v), (new, moved), limits = start, end, jnp.finfo(stride.dtype)
     change = jnp.abs(new - x)
@@ -56,7 +74,10 @@ def excess(
     size = jnp.minimum(jnp.maximum(jnp.abs(x), jnp.abs(new)) + 2 * change + 1e-3 * stride, 30 * stride)
     # The moved vector shows the size of the terms in each rate, and so what round-off does to it.
     reach = jnp.maximum(jnp.abs(v), jnp.abs(moved))
-    allowed = tols[0] * (size + limits.eps**2 * size.max()) + 2 * limits.eps * (reach + (8 + lateness) * change)
+    terms = reach if probe is None else jnp.abs(probe)
+    allowed = tols[0] * (size + limits.eps**2 * size.max()) + 2 * limits.eps * (terms + (8 + lateness) * change)
+    if probe is not None:  # any other vector may have components that are round-off
+        reach += limits.eps**0.4 * terms * (reach / terms).max()
     inverses = 1 / allowed, 1 / (jnp.minimum(_LEEWAY * tols[1], _LOOSEST) * reach)
     ratios = []
     for part, inverse in enumerate(inverses):

@@ -13,12 +13,11 @@ from ...tracing import Count, repeat
 from ..orbit import Member, Orbit, Pace, Probe
 from ..status import Status
 from . import switching
-from .accuracy import excess, next_step, probe_vector, step_tolerance
+from .accuracy import Budget, budget, excess, next_step, probe_vector
 from .vectors import factor
 
-#: Steps between orthonormalisations, by the bytes in a number; fewer if each has more than so many evaluations. An
-#: accurate step parts vectors by a few times at most.
-_LEG, _LEG_EVALUATIONS = {8: 8, 4: 2}, 16
+#: Steps between orthonormalisations, by the bytes in a number. An accurate step parts vectors by a few times at most.
+_LEG = {8: 8, 4: 2}
 #: An interval of n times `dt` may take this many steps, and this many more for each of the n.
 _MOST_STEPS, _MOST_EACH = 2**18, 2**10
 #: The steps in an interval that a reverse-mode derivative can follow.
@@ -50,7 +49,7 @@ def vary_steps(member: Member, probe: Probe, before: Orbit, end: Integer) -> tup
     assert setup.control
     pace, leg = before.pace, _LEG[before.x.dtype.itemsize]
     if setup.adaptive:
-        leg = min(leg, math.ceil(leg * _LEG_EVALUATIONS / setup.integrator.evaluations))
+        leg = math.ceil(leg / setup.integrator.stride)
     pace = pace._replace(size=jnp.where(pace.size > 0, pace.size, 1))
     if setup.control.switches:
         pace = pace._replace(modes=member.switches(before.x, member.time(before), pace.modes[0], fill=True).modes[None])
@@ -58,16 +57,18 @@ def vary_steps(member: Member, probe: Probe, before: Orbit, end: Integer) -> tup
     if probe.pauses:
         own, most = probe.limits(member, before)
         longest, end = jnp.minimum(longest, own), jnp.minimum(end, before.steps + most)
-    tol = step_tolerance(member, before) if setup.adaptive else None
+    tol = budget(member, before) if setup.adaptive else None
     tol, longest, pace = lax.stop_gradient((tol, longest, pace))
     most = _MOST_STEPS + _MOST_EACH * (0 if probe.pauses else (end - before.steps).astype(pace.size.dtype))
+
+    own = probe.one_pass and setup.system.conserves_energy and k > 0
 
     def over(walk: _Walk) -> Flag:
         return (walk.status != Status.OK.value) | (walk.stood if probe.pauses else walk.steps >= end)
 
     def some_steps(walk: _Walk, shared: AnyArray) -> _Walk:
         count = Count(leg, leg if bounded else None)
-        return repeat(lambda _, walk: _try_step(member, walk, *shared), walk, count, unless=over)
+        return repeat(lambda _, walk: _try_step(member, walk, *shared, own=own), walk, count, unless=over)
 
     def one_leg(_: Integer, carry: tuple[_Walk, AnyArray, Triangle]) -> tuple[_Walk, AnyArray, Triangle]:
         walk, growth, r = carry
@@ -97,8 +98,11 @@ def vary_steps(member: Member, probe: Probe, before: Orbit, end: Integer) -> tup
     return before._replace(x=x, basis=walk.w, growth=growth, steps=walk.steps, status=status, pace=pace, watch=watch), r
 
 
-def _try_step(member: Member, walk: _Walk, end: Integer, longest: Scalar, tol: Scalar | None, most: Scalar) -> _Walk:
-    """Try one step, and keep it if it is accurate and passes no switch by more than a hair."""
+def _try_step(member: Member, walk: _Walk, end: Integer, longest: Scalar, allowed: Budget | None, most: Scalar, *, own: bool) -> _Walk:
+    """Try one step, and keep it if it is accurate and passes no switch by more than a hair.
+
+    With `own`, the errors of the run's own vectors are judged, in place of a `probe_vector`'s.
+    """
     setup, pace, limits = member.setup, walk.pace, jnp.finfo(walk.x.dtype)
     control, wide, modes = setup.control, pace.size.dtype, pace.modes[0]
     assert control
@@ -108,19 +112,22 @@ def _try_step(member: Member, walk: _Walk, end: Integer, longest: Scalar, tol: S
     t, h = setup.t0 + (walk.steps.astype(wide) + pace.fraction) * setup.dt, size * setup.dt
     held, status, error, stride = member.held(modes), walk.status, walk.error, pace.stride
 
-    if tol is None:
+    tol = None
+    if allowed is None:
         one = Count(jnp.ones_like(walk.steps), 1 if member.plan.bounded else None)
         x, w, converged = setup.integrator.advance(held.system, t, walk.x, walk.w, h, one, unroll=member.plan.unroll)
         status = jnp.where(converged, status, Status.NOT_CONVERGED.value)
         ratio = jnp.zeros_like(size)
         status = jnp.where(jnp.isfinite(x).all(), status, Status.NOT_FINITE.value)
     else:
-        v = probe_vector(lax.stop_gradient(walk.x), stride)
-        vectors = jnp.concatenate([v[:, None], walk.w], 1)
-        x, w, errors = setup.integrator.attempt(held.system, t, walk.x, vectors, h, unroll=member.plan.unroll or member.plan.bounded)
+        v, unroll = probe_vector(lax.stop_gradient(walk.x), stride), member.plan.unroll or member.plan.bounded
+        vectors = walk.w if own else jnp.concatenate([v[:, None], walk.w], 1)
+        watched = (lambda w: w.sum(1)) if own else (lambda w: w[:, 0])
+        x, w, errors = setup.integrator.attempt(held.system, t, walk.x, vectors, h, watched, unroll=unroll)
+        tol = allowed.for_step(*lax.stop_gradient((walk.x, x, h)))
         lateness = jnp.abs(t / h).astype(x.dtype) if setup.system.driven else 0
-        judged = lax.stop_gradient(((walk.x, v), (x, w[:, 0]), errors))
-        ratio, w = excess(*judged, stride, (tol, control.tol), lateness).astype(wide), w[:, 1:]
+        judged = lax.stop_gradient(((walk.x, watched(vectors)), (x, watched(w)), errors, v if own else None))
+        ratio, w = excess(*judged, stride, (tol, control.tol), lateness).astype(wide), w if own else w[:, 1:]
     stands, aim, misses, estimate = ratio <= 1, walk.aim, walk.misses, ratio
 
     if control.switches:

@@ -51,7 +51,9 @@ def computed(element: Any) -> Any:
     """An element as a constant or a traced scalar."""
     if _is_absent(element):
         return element.dtype.type(0)
-    return lax.mul(element.factor, element.of) if isinstance(element, Multiple) else element
+    if isinstance(element, Multiple):
+        return lax.neg(element.of) if element.factor == -1 else lax.mul(element.factor, element.of)
+    return element
 
 
 def apply(eqn: Any, *operands: Any) -> Any:
@@ -69,6 +71,16 @@ def apply(eqn: Any, *operands: Any) -> Any:
     if name in folds and all(map(is_constant, operands)) and agrees(name, operands, dtype):
         with np.errstate(all="ignore"):
             return dtype.type(folds[name](*operands))
+    if dtype.kind == "f" and all(atom.aval.dtype == dtype for atom in eqn.invars):
+        if name in ("neg", "sub"):
+            opposite = combine("mul", dtype.type(-1), operands[-1])
+            return combine("add", operands[0], opposite) if name == "sub" else opposite
+        if name == "integer_pow" and eqn.params["y"] == 1:
+            return operands[0]
+        if name == "div" and is_constant(operands[1]) and _is_modest(operands[1]):
+            return combine("mul", 1 / operands[1], operands[0])
+        if name == "div" and isinstance(operands[0], Multiple) and _is_modest(operands[0].factor):
+            return Multiple(operands[0].factor, lax.div(operands[0].of, computed(operands[1])))
     return bind(eqn, list(map(computed, operands)))[0]
 
 
@@ -95,20 +107,30 @@ def combine(name: str, a: Any, b: Any) -> Any:
 
 
 def _merged(name: str, a: Any, b: Any) -> Any:
-    """A constant times `b`, or the sum of two multiples of one scalar, as one multiple. None if it is neither."""
+    """A product or a sum as one multiple, where that saves an operation now or may later. Otherwise None."""
     (first, left), (second, right) = ((e.factor, e.of) if isinstance(e, Multiple) else (1, e) for e in (a, b))
     if right.dtype.kind != "f":
         return None
     with np.errstate(all="ignore"):
         if name == "mul" and is_constant(a):
-            factor = right.dtype.type(a * second)
+            factor = a * second
         elif name == "add" and left is right:
-            factor = right.dtype.type(first + second)
+            factor = first + second
+        elif name == "mul" and _is_modest(first) and _is_modest(second):
+            factor, right = first * second, lax.mul(left, right)
+        elif name == "add" and abs(first) == abs(second) and _is_modest(first):
+            factor, right = first, (lax.add if first == second else lax.sub)(left, right)
         else:
             return None
+        factor = right.dtype.type(factor)
     if not np.finfo(right.dtype).tiny < abs(factor) < np.inf:
         return None
     return right if factor == 1 else Multiple(factor, right)
+
+
+def _is_modest(factor: Any) -> bool:
+    """Whether a factor can be put off without bringing anything much nearer to overflow."""
+    return bool(2**-12 <= abs(factor) <= 2**12)
 
 
 def _is(value: Any, number: int) -> bool:
