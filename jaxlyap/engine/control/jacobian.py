@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ...arrays import Flag, Scalar, State
-from ...systems import Outline, System
+from ...systems import Map, Outline, System
 from ...tracing import equations
 from ..orbit import generic
 
@@ -47,4 +47,8 @@ def disagrees(system: System, t: Scalar, x: State, peak: State) -> Flag:
     clear = (apart > 10 * jnp.abs(ahead - behind)) & (apart > 1e3 * eps * jnp.abs(value))
     # A change of exactly nothing may be round-off in a hidden sum, if the state is tiny.
     clear &= (ahead != 0) | (jnp.abs(slope) > 1e4 * eps)
+    # Where the slope would change the value by much of itself, both differences may span teeth of a sawtooth, and be
+    # alike by chance. A flow's value is that small at any equilibrium, so there a close agreement still counts.
+    alike = system.kind is not Map and jnp.abs(ahead - behind) <= eps ** (1 / 3) * jnp.abs(ahead)
+    clear &= (jnp.abs(slope) < 0.1 * jnp.abs(value)) | alike
     return (clear & (apart > 10 * eps**0.25 * jnp.abs(ahead))).any()
