@@ -11,7 +11,8 @@ from .overruns import overrun
 from .program import Program, raw
 from .rewrites.scalars import scalar_cost, scalarise
 from .sharing import computed_once
-from .switches import Followed, Switches, has_switches, mode_of, switched
+from .switches.rules import mode_of
+from .switches.walk import Followed, Switches, has_switches, has_tails, hides_switches, switched
 
 __all__ = [
     "Count",
@@ -23,6 +24,8 @@ __all__ = [
     "dependence",
     "equations",
     "has_switches",
+    "has_tails",
+    "hides_switches",
     "index_out_of_bounds",
     "mended",
     "mode_of",

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...arrays import AnyArray, Flag, Integer, Parameters, Scalar, State
-from ...systems import Frozen, Hamiltonian, Outline
-from ...tracing import Followed, Switches, has_switches, mode_of, switched
+from ...arrays import AnyArray, Flag, Integer, Parameters, PerMember, Scalar, State
+from ...systems import Frozen, Hamiltonian, Outline, System
+from ...tracing import Followed, Switches, has_switches, has_tails, hides_switches, mode_of, switched
 from .starts import Starts
 
 #: Up to this many switches are all followed if any is, and by steps that follow the error: that beats creeping past.
@@ -18,6 +18,7 @@ _FEW = 64
 #: The points tried for each operation: at least the first number, and one for each switch up to the second.
 _POINTS = 16, 64
 _MOST_ITERATIONS = 24
+_TAILS = Followed(frozenset(), tails=None)
 
 
 class Jumps(NamedTuple):
@@ -28,15 +29,56 @@ class Jumps(NamedTuple):
     #: Whether its branches are finite past their boundaries; and whether its stairs are too fine to be followed.
     continues: np.ndarray
     fine: np.ndarray
+    #: Whether it is a branch cut, which is no kink where it makes no jump.
+    cuts: np.ndarray
+    #: For each guard of a tail's edge, the number of its operation; and whether some switches can't be held.
+    tails: np.ndarray
+    hidden: bool
     #: Whether a Hamiltonian's own value jumps, so that the force has an impulse that no derivative shows.
     impulse: bool = False
+    #: The operations whose tails a step can cross, so that it may pass over an obstacle between them.
+    narrow: frozenset[int] = frozenset()
+    #: When an orbit met a jump that belongs to no switch, and the component that jumped.
+    unseen: tuple[float, int] | None = None
 
     def followed(self, *, kinks: bool) -> tuple[Followed, int]:
         """The operations to follow, and their switches. `kinks` asks for a few that make no jump too."""
-        others = (kinks or self.jumps.any()) and self.sizes.sum() <= _FEW
+        needed = self.jumps.any() or bool(self.narrow)
+        others = (needed or (kinks and not self.cuts.all())) and self.sizes.sum() <= _FEW
         chosen = self.jumps | (others & self.continues & ~self.fine)
         mirrored = bool((self.jumps & ~self.continues).any())
-        return Followed(frozenset(np.flatnonzero(chosen).tolist()), mirrored), int(self.sizes[chosen].sum())
+        count = self.sizes[chosen].sum() + np.isin(self.tails, list(self.narrow)).sum()
+        return Followed(frozenset(np.flatnonzero(chosen).tolist()), mirrored, self.narrow), int(count)
+
+    def complaints(self, *, adapts: bool) -> list[str]:
+        """What to warn of, in a run whose steps follow the error or don't."""
+        found = []
+        if self.impulse:
+            found.append("H itself jumps at a switch, and no derivative shows the impulse there. Make H continuous.")
+        if self.unseen:
+            found.append(
+                f"The rate of component {self.unseen[1]} jumps near t = {self.unseen[0]:.6g}, at no switch that can "
+                "be followed, so the tangent vectors miss the jump and are wrong after it. Write it with jnp.where, "
+                "sign or abs, outside any while_loop, long scan, callback or custom derivative; or smooth it, as with "
+                "tanh(v / 1e-3)."
+            )
+        if self.narrow and not adapts:
+            found.append(
+                "The equations have a feature so narrow that a fixed step may pass over it. Leave integrator out, to "
+                "have the steps find it."
+            )
+        return found
+
+
+class _Listing(NamedTuple):
+    """For every switch: whether it is a staircase, the number of its operation, and whether it is a branch cut."""
+
+    stairs: np.ndarray = np.zeros(0, bool)
+    groups: np.ndarray = np.zeros(0, int)
+    cuts: np.ndarray = np.zeros(0, bool)
+    #: As in `Jumps`.
+    tails: np.ndarray = np.zeros(0, int)
+    hidden: bool = False
 
 
 class _Sides(NamedTuple):
@@ -50,42 +92,74 @@ class _Sides(NamedTuple):
 
 def find_jumps(starts: Starts, duration: float) -> Jumps:
     """Try each switching operation at points that Newton's method finds from round the starts."""
-    stairs, groups = _listed(starts.system.outline())
+    stairs, groups, cuts, tails, hidden = _listed(starts.system.outline())
     sizes = np.bincount(groups)
     if not len(groups):
-        return Jumps(sizes, *np.zeros((3, 0), bool))
+        none = np.zeros(0, bool)
+        return Jumps(sizes, none, none, none, none, tails, hidden)
     random = np.random.default_rng(0)
     counts = np.clip(sizes, *_POINTS)
     places = np.hstack([np.resize(random.permutation(np.flatnonzero(groups == i)), n) for i, n in enumerate(counts)])
-    points = starts.only(np.arange(len(places)) % len(starts.x))
-    size = np.abs(points.x)
-    size = np.where(size > 0, size, np.where(size.any(1), size.max(1), 1)[:, None])
-    x = (points.x + size * random.normal(size=size.shape) * random.choice([0.1, 1, 3], (len(size), 1))).astype(
-        size.dtype
-    )
-    times = starts.t0 + duration * 10 ** random.uniform(-3, 0, len(places))
-    own = points.parameters, x, times, size, np.abs(times - starts.t0), places, stairs[places]
+    points, size, times = _scattered(starts, len(places), duration, random)
+    own = points.parameters, points.x, times, size, np.abs(times - starts.t0), places, stairs[places]
     with jax.ensure_compile_time_eval():
         seen = _Sides(*map(np.asarray, _all_sides(starts.system, own)))
 
     def anywhere(flags: np.ndarray) -> np.ndarray:
         return np.bincount(groups[places], flags, len(sizes)) > 0
 
-    return Jumps(sizes, anywhere(seen.jumps), ~anywhere(~seen.continues), anywhere(seen.fine), bool(seen.impulse.any()))
+    found = anywhere(seen.jumps), ~anywhere(~seen.continues), anywhere(seen.fine), np.bincount(groups, cuts) > 0
+    return Jumps(sizes, *found, tails, hidden, bool(seen.impulse.any()))
+
+
+def with_near_tails(starts: Starts, duration: float, jumps: Jumps) -> Jumps:
+    """Without a pilot to tell which tails a step can cross: follow all that are reached round the starts."""
+    if not len(jumps.tails):
+        return jumps
+    points, _, times = _scattered(starts, _POINTS[0], duration, np.random.default_rng(0))
+    with jax.ensure_compile_time_eval():
+        guards = np.asarray(_all_edges(starts.system, points.parameters, points.x, times))
+    return jumps._replace(narrow=frozenset(jumps.tails[((guards < -1) & np.isfinite(guards)).any(0)].tolist()))
+
+
+def edges(system: System, x: State, t: Scalar) -> AnyArray:
+    """The guards of every tail's edge. Each is negative in its tail, and 1 where the function's argument is 0."""
+    return switched(system.formula, system.arguments(x, t), _TAILS)[1].guards
+
+
+@jax.jit
+def _all_edges(frozen: Frozen, parameters: Parameters, x: PerMember, times: PerMember) -> PerMember:
+    return jax.vmap(lambda own, x, t: edges(frozen.member(own), x, t))(parameters, x, times)
+
+
+def _scattered(
+    starts: Starts, count: int, duration: float, random: np.random.Generator
+) -> tuple[Starts, PerMember, PerMember]:
+    """So many points round the starts, the sizes of their components, and a time for each."""
+    points = starts.only(np.arange(count) % len(starts.x))
+    size = np.abs(points.x)
+    size = np.where(size > 0, size, np.where(size.any(1), size.max(1), 1)[:, None])
+    x = points.x + size * random.normal(size=size.shape) * random.choice([0.1, 1, 3], (count, 1))
+    return points._replace(x=x.astype(size.dtype)), size, starts.t0 + duration * 10 ** random.uniform(-3, 0, count)
 
 
 @functools.lru_cache(256)
-def _listed(outline: Outline) -> tuple[np.ndarray, np.ndarray]:
-    """For every switch, whether it is a staircase, and the number of its operation."""
-    found = [np.zeros(0, bool), np.zeros(0, int)]
+def _listed(outline: Outline) -> _Listing:
+    found = _Listing()
 
     def trace(x: State, t: Scalar) -> None:
+        nonlocal found
         system = outline.example()
-        if has_switches(jax.make_jaxpr(system.formula)(*system.arguments(x, t)).jaxpr):
-            found[:] = switched(system.formula, system.arguments(x, t), Followed())[1][2:]
+        arguments = system.arguments(x, t)
+        jaxpr = jax.make_jaxpr(system.formula)(*arguments).jaxpr
+        if has_switches(jaxpr):
+            found = _Listing(*switched(system.formula, arguments, Followed())[1][2:])
+        if has_tails(jaxpr):
+            found = found._replace(tails=switched(system.formula, arguments, _TAILS)[1].groups)
+        found = found._replace(hidden=hides_switches(jaxpr))
 
     jax.eval_shape(trace, outline.state, np.zeros((), jax.dtypes.canonicalize_dtype(float)))
-    return found[0], found[1]
+    return found
 
 
 @jax.jit

@@ -1,21 +1,28 @@
-"""A few hundred steps that follow the error, to learn a system's time scale in whatever units it has."""
+"""A few hundred steps that follow the error, to learn a system's time scale and what its steps could miss."""
 
 import math
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...arrays import Flag, Integer, Scalar, State
+from ...arrays import AnyArray, Flag, Integer, Scalar, State
 from ...integrators import choose
 from ...precision import wide, widest_float
 from ..hardware import chunks
 from ..orbit import Control, Interval, Member, Orbit, Probe, Setup
 from ..schedule import Schedule
-from .jumps import Jumps
+from .jumps import Jumps, edges
 from .starts import Starts
+from .unseen import find_unseen
 
-_STEPS = 400
+#: The steps of a pilot, and of one through equations with switches that can't be held.
+_STEPS, _SEARCHING = 400, 4000
+#: A pilot flies again when it has found more to follow, up to this many times in all.
+_FLIGHTS = 4
+#: The most by which smooth motion shortens each step. Steps that shrink much faster may have met a jump.
+_SHRINKING = 0.8
 #: The longest time that a pilot covers, and its first step, by the bytes in the widest number.
 _HORIZONS = {8: (2.0**60, 2.0**-70), 4: (2.0**30, 2.0**-30)}
 #: The least share of the mean kinetic energy, and of H, with which a body's errors still show in the total energy.
@@ -33,6 +40,17 @@ class Pilot(NamedTuple):
     unevenness: float
     #: Whether the energy is conserved, and every degree of freedom that moves has a visible share in it.
     balanced: bool
+    #: The switches, with what the pilot learnt of them.
+    jumps: Jumps
+
+
+class _Fall(NamedTuple):
+    """A step, how many times shorter it is than smooth motion would have made it, and where it was taken."""
+
+    size: Scalar
+    depth: Scalar
+    x: State
+    t: Scalar
 
 
 class _Log(NamedTuple):
@@ -42,10 +60,17 @@ class _Log(NamedTuple):
     shortest: Scalar
     longest: Scalar
     kinetic: State
+    #: The shortest that smooth motion would make the step by now, and the deepest fall below that.
+    expected: Scalar
+    fall: _Fall
+    #: The guards of the tails' edges, and whether each has moved in one step as far as from its edge to the middle.
+    edges: AnyArray
+    leapt: AnyArray
 
 
 class _Logger(Probe):
     pauses: ClassVar[bool] = True
+    steps: Integer
 
     def update(self, member: Member, orbit: Orbit, interval: Interval) -> _Log:
         log, size, kinetic = orbit.memo, orbit.pace.size, orbit.memo.kinetic
@@ -54,24 +79,71 @@ class _Logger(Probe):
             velocity = jnp.split(member.system.right_side(orbit.x, 0.0), 2)[0]
             kinetic = jnp.maximum(kinetic, jnp.abs(velocity * jnp.split(orbit.x, 2)[1]))
         shortest = jnp.where(counts, jnp.minimum(log.shortest, size), jnp.inf)
-        return _Log(log.count + counts, shortest, jnp.where(counts, jnp.maximum(log.longest, size), 0), kinetic)
+        longest = jnp.where(counts, jnp.maximum(log.longest, size), 0)
+        expected, t = jnp.maximum(_SHRINKING * log.expected, size), member.time(orbit)
+        fall = _Fall(size, expected / size, orbit.x, t)
+        fall = jax.tree.map(lambda new, old: jnp.where(fall.depth > log.fall.depth, new, old), fall, log.fall)
+        guards, leapt = log.edges, log.leapt
+        if guards.size:
+            guards = edges(member.system, orbit.x, t)
+            moved = jnp.abs(guards - log.edges)
+            leapt |= (moved > 1) & (moved < jnp.inf) & (jnp.minimum(guards, log.edges) < 0)
+        return _Log(log.count + counts, shortest, longest, kinetic, expected, fall, guards, leapt)
 
     def done(self, orbit: Orbit) -> Flag:
-        return orbit.memo.count >= _STEPS
+        return orbit.memo.count >= self.steps
 
 
 def fly(starts: Starts, tol: float, jumps: Jumps, longest: float) -> Pilot:
     """Take each of these starts through the pilot, with no step longer than `longest`."""
+    for _ in range(_FLIGHTS):
+        orbit, before = _flight(starts, tol, jumps, longest), jumps.followed(kinks=False)
+        jumps = _learnt(starts, tol, jumps, orbit)
+        if jumps.followed(kinks=False) == before:
+            break
+    return _summary(starts, jumps, orbit)
+
+
+def scout(starts: Starts, tol: float, jumps: Jumps, longest: float, *, adapts: bool) -> Jumps:
+    """What a pilot adds to `jumps` in a run with a given `dt`. It flies only if the equations give it cause."""
+    if not (jumps.hidden or (adapts and len(jumps.tails))):
+        return jumps
+    return fly(starts.demanding(), tol, jumps if adapts else jumps._replace(tails=jumps.tails[:0]), longest).jumps
+
+
+def _flight(starts: Starts, tol: float, jumps: Jumps, longest: float) -> Orbit:
     size, length = starts.x.shape
     horizon, first = _HORIZONS[widest_float().itemsize]
     bounds = wide(1e-5 * first / horizon), wide(longest / horizon)
     control = Control(np.asarray(tol, starts.x.dtype), *bounds, *jumps.followed(kinks=False))
     setup = Setup(starts.system, choose(starts.system, "dop853"), wide(horizon), wide(starts.t0), control, watches=True)
     orbit = setup.start(starts.x, np.zeros((size, length, 0), starts.x.dtype))
-    log = _Log(orbit.steps, orbit.pace.size + np.inf, orbit.pace.size, np.zeros((size, length // 2), starts.x.dtype))
+    zero, guards = orbit.pace.size, np.full((size, len(jumps.tails)), wide(np.nan))
+    kinetic, fall = np.zeros((size, length // 2), starts.x.dtype), _Fall(zero, zero, starts.x, zero)
+    log = _Log(orbit.steps, zero + np.inf, zero, kinetic, zero, fall, guards, guards > 0)
     orbit = orbit._replace(memo=log, pace=orbit.pace._replace(size=np.full(size, wide(first / horizon))))
-    orbit = chunks.briefly(setup, starts.parameters, _Logger(), orbit, Schedule.through(1, 1))
+    logger = _Logger(np.asarray(_SEARCHING if jumps.hidden else _STEPS, orbit.steps.dtype))
+    return chunks.briefly(setup, starts.parameters, logger, orbit, Schedule.through(1, 1))
 
+
+def _learnt(starts: Starts, tol: float, jumps: Jumps, orbit: Orbit) -> Jumps:
+    """Add the tails that a step can cross, and the jumps at which the steps collapsed."""
+    log, horizon = orbit.memo, _HORIZONS[widest_float().itemsize][0]
+    jumps = jumps._replace(narrow=jumps.narrow | frozenset(jumps.tails[log.leapt.any(0)].tolist()))
+    for i in np.flatnonzero(log.fall.depth > tol ** (-1 / 3)):
+        size, depth, x, t = (part[i] for part in log.fall)
+        point, span = starts.only(i)._replace(x=x, t0=float(t)), float(size) * horizon * min(float(depth), 300)
+        with np.errstate(all="ignore"):
+            jump = find_unseen(point, span, orbit.watch.peak[i], jumps)
+        if jump and len(jump.groups):
+            jumps = jumps._replace(jumps=jumps.jumps | np.isin(np.arange(len(jumps.sizes)), jump.groups) & ~jumps.fine)
+        elif jump:
+            return jumps._replace(unseen=(jump.time, jump.component))
+    return jumps
+
+
+def _summary(starts: Starts, jumps: Jumps, orbit: Orbit) -> Pilot:
+    length, horizon = starts.x.shape[1], _HORIZONS[widest_float().itemsize][0]
     log, moved = orbit.memo, orbit.pace.fraction > 0
     if not (moved | (orbit.steps > 0)).any() and (fault := starts.fault()):
         raise ValueError(fault)
@@ -80,9 +152,9 @@ def fly(starts: Starts, tol: float, jumps: Jumps, longest: float) -> Pilot:
     sound = (orbit.status == 0) & ~((orbit.pace.size <= log.shortest) & (log.longest > _RUNAWAY * log.shortest))
     chosen &= sound | ~sound[chosen].any()
     if not chosen.any():
-        return Pilot(math.inf, 1, balanced=False)
+        return Pilot(math.inf, 1, balanced=False, jumps=jumps)
     kinetic = log.kinetic[chosen]
     whole = np.maximum(kinetic.sum(1), np.abs(orbit.energy.start[chosen]))[:, None]
     balanced = starts.system.conserves_energy and ((kinetic == 0) | (kinetic * length > _VISIBLE * whole)).all()
     step = (orbit.pace.fraction[chosen] / log.count[chosen]).min() * horizon
-    return Pilot(float(step), float((log.longest[chosen] / log.shortest[chosen]).max()), bool(balanced))
+    return Pilot(float(step), float((log.longest[chosen] / log.shortest[chosen]).max()), bool(balanced), jumps)

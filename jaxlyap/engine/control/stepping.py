@@ -14,8 +14,8 @@ from ...systems import Map, System
 from ..orbit import Control, Setup
 from . import times
 from .jacobian import is_doubtful
-from .jumps import Jumps, find_jumps
-from .pilot import fly
+from .jumps import Jumps, find_jumps, with_near_tails
+from .pilot import fly, scout
 from .pulses import longest_step
 from .starts import Starts
 from .tuning import tune, tune_named
@@ -86,10 +86,15 @@ def choose_stepping(system: System, starts: Starts, options: Mapping[str, Any], 
     adapts, watched, spacing = tol is not None and integrator.name in PAIRS, "tol" in extras, tau or 1
     if dt is None:
         assert tol is not None
-        integrator, dt, tau, spacing = _chosen(starts, integrator if name else None, tol, tau, jumps, longest, request)
+        named = integrator if name else None
+        integrator, dt, tau, spacing, jumps = _chosen(starts, named, tol, tau, jumps, longest, request)
         adapts, watched = integrator.name in PAIRS, name is None or watched
+    elif not request.traced:
+        jumps = scout(starts, tol or _checked_tol(None, frozen.state.dtype), jumps, longest, adapts=adapts)
     if watched and not adapts and request.traced:  # one program can't hand an orbit over to another
         integrator, adapts = choose(frozen, "dop853"), True
+    if adapts and request.traced:
+        jumps = with_near_tails(few, duration, jumps)
 
     def control(tol: float | None) -> Control:
         bounds = wide(_SHORTEST), wide(math.inf if tol is None else longest / abs(dt))
@@ -117,8 +122,7 @@ def choose_stepping(system: System, starts: Starts, options: Mapping[str, Any], 
             f"The forcing has pulses that a step of {abs(dt):g} can miss. Take dt below {longest / 8:.1g}, or leave "
             "it out."
         )
-    if jumps.impulse:
-        complaints.append("H itself jumps at a switch, and no derivative shows the impulse there. Make H continuous.")
+    complaints += jumps.complaints(adapts=adapts)
     interval, between = (times.nearest(length / abs(dt)) for length in (tau or 1, spacing))
     return Stepping(setup, dt, interval, between, tol, names, tuple(complaints))
 
@@ -131,13 +135,13 @@ def _chosen(
     jumps: Jumps,
     longest: float,
     request: Request,
-) -> tuple[Integrator, float, float, float]:
-    """The integrator, `dt`, `tau` and the default time between samples, for a run that has no `dt`."""
+) -> tuple[Integrator, float, float, float, Jumps]:
+    """The integrator, `dt`, `tau`, the default time between samples and the jumps, for a run that has no `dt`."""
     frozen, step = starts.system, math.inf
     adapts = named is None or named.name in PAIRS
     if not request.traced:
         starts = starts.demanding()
-        step, unevenness, balanced = fly(starts, tol, jumps, longest)
+        step, unevenness, balanced, jumps = fly(starts, tol, jumps, longest)
     elif not adapts:
         raise ValueError(
             "Choosing a fixed step to meet tol needs concrete values, which jit, vmap and grad hide. Leave integrator "
@@ -148,14 +152,14 @@ def _chosen(
     lengths = [*request.lengths, *[spacing] * request.sampled, own]
     span = times.common_span(lengths, own, most_parts=4)
     if named and not adapts:
-        return named, tune_named(starts, named, tol, span, jumps), own, spacing
+        return named, tune_named(starts, named, tol, span, jumps), own, spacing, jumps
     suits = named is None and not request.traced and balanced and not jumps.jumps.any() and not request.searched
-    suits = suits and (unevenness < _UNEVEN or len(jumps.sizes) > 0)
+    suits = suits and not jumps.narrow and (unevenness < _UNEVEN or not jumps.cuts.all())
     if suits and (found := tune(starts, candidates(frozen), tol, span, math.ceil(_DEARER * (span / step + 1)))):
-        return *found, own, spacing
+        return *found, own, spacing, jumps
     span = times.common_span(lengths, own, most_parts=1000)
     parts = 10 ** max(1, math.ceil(math.log10(span / step))) if step < math.inf else 100
-    return named or choose(frozen, "dop853"), span / parts, own, spacing
+    return named or choose(frozen, "dop853"), span / parts, own, spacing, jumps
 
 
 def _checked_tol(tol: float | None, dtype: np.dtype) -> float:

@@ -70,7 +70,9 @@ def look(member: Member, modes: Modes, t: Scalar, h: Scalar, x: State, new: Stat
         slope = da + s * (2 * c + 3 * s * d)
         s = jnp.clip(jnp.where(slope < 0, s - cubic(s) / slope, s), 0, 1)
     turn = da / (da - db)
-    grazes = (da < -noise) & (db > 0) & (turn > 1e-3) & (turn < 1 - 1e-3) & (cubic(turn) < 0.02 * (db - da))
+    # A turn next to an end of the step is as good as reached, unless the guard has most of its way still to go.
+    inside = jnp.minimum(turn, 1 - turn) > jnp.where(cubic(turn) < 0.5 * jnp.minimum(a, b) - noise, 1e-6, 1e-3)
+    grazes = (da < -noise) & (db > 0) & inside & (cubic(turn) < 0.02 * (db - da))
     share = jnp.where(left, jnp.where(jnp.isnan(s), 0, s), jnp.where(grazes, turn, 1)).min()
     unexplained = jnp.abs(last - first - (rate + last_rate) / 2)
     bend = unexplained / (0.05 * (a + jnp.abs(b) + jnp.abs(da) + jnp.abs(db)) + 1e3 * noise + 1e-6 * jnp.abs(boundary))
