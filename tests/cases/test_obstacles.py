@@ -1,0 +1,62 @@
+"""Smooth obstacles so narrow that a step could pass over one, since its tails are flat to round-off."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.special import erf
+
+import jaxlyap as jl
+from jaxlyap.engine.control.jumps import find_jumps, with_near_tails
+from jaxlyap.engine.control.pilot import fly
+from tests.cases.test_unseen_jumps import starts
+
+#: Pulses of area 1.
+SHAPES = {
+    "gaussian": lambda u: jnp.exp(-(u**2)) / np.sqrt(np.pi),
+    "power": lambda u: np.e ** -(u**2) / np.sqrt(np.pi),
+    "sech": lambda u: 0.5 / jnp.cosh(jnp.clip(u, -300, 300)) ** 2,
+    "tanh": lambda u: (jnp.tanh(u + 1) - jnp.tanh(u - 1)) / 4,
+    "logistic": lambda u: (jax.nn.sigmoid(u + 1) - jax.nn.sigmoid(u - 1)) / 2,
+    "erf": lambda u: (erf(u + 1) - erf(u - 1)) / 4,
+}
+
+
+def pulsed(name, width):
+    """x[0] is a clock, and once in each unit of time a pulse makes up for the decay of x[1]."""
+
+    def flow(x, width):
+        return [1.0, (0.5 * SHAPES[name](jnp.sin(np.pi * (x[0] - 0.37)) / np.pi / width) / width - 0.5) * x[1]]
+
+    return jl.Flow(flow, params=width)
+
+
+@pytest.mark.parametrize("name", ["gaussian", "tanh"])
+def test_every_pulse_is_met(name):
+    """The sine adds about (π width)² to a pulse's area."""
+    widths = np.array([1e-3, 1e-4, 1e-6])
+    result = jl.spectrum(jl.sweep(pulsed(name, 1.0), params=widths), [0, 1.0], 100, basis=np.array([[0.0], [1]]))
+    assert (np.abs(result.exponents[:, 0]) < (np.pi * widths) ** 2 + 1e-7).all()
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_without_a_pilot_the_tails_round_the_starts_are_followed(name):
+    few = starts(pulsed(name, 1e-3), [0, 1])
+    assert with_near_tails(few, 100, find_jumps(few, 100)).narrow
+
+
+def test_a_wall_turns_a_body_back_and_the_settings_repeat_the_run():
+    """With an energy of 0.5 it can't pass a barrier of height 2."""
+    wall = jl.Hamiltonian(lambda q, p, w: p @ p / 2 + 2 * jnp.exp(-((2 * jnp.sin(q[0] / 2) / w) ** 2)), params=0.01)
+    result = jl.trajectory(wall, [3.0, 1], 200)
+    assert result.states[:, 0].min() > 0 and result.states[:, 0].max() < 2 * np.pi
+    again = jl.trajectory(wall, [3.0, 1], 200, integrator=result.settings.integrator, dt=result.settings.dt)
+    np.testing.assert_allclose(again.states[-1], result.states[-1], atol=1e-6)
+
+
+def test_tails_that_no_step_can_cross_are_left_alone():
+    """The bond goes far into the tail of its exponential, but slowly beside the steps that the spring needs."""
+    morse = jl.Hamiltonian(lambda q, p: p @ p / 2 + (jnp.exp(-q[0]) - 1) ** 2 + 1e-3 * q[0] ** 2 + q[1] ** 2)
+    few = starts(morse, [50, 1, 0, 0])
+    jumps = fly(few, 1e-9, find_jumps(few, 100), np.inf).jumps
+    assert len(jumps.tails) and jumps.followed(kinks=True)[1] == 0
