@@ -57,10 +57,10 @@ class Jumps(NamedTuple):
             found.append("H itself jumps at a switch, and no derivative shows the impulse there. Make H continuous.")
         if self.unseen:
             found.append(
-                f"The rate of component {self.unseen[1]} jumps near t = {self.unseen[0]:.6g}, at no switch that can "
-                "be followed, so the tangent vectors miss the jump and are wrong after it. Write it with jnp.where, "
-                "sign or abs, outside any while_loop, long scan, callback or custom derivative; or smooth it, as with "
-                "tanh(v / 1e-3)."
+                f"The rate of component {self.unseen[1]} has a jump that can't be followed, so the tangent vectors "
+                f"are wrong after each crossing (a trial orbit had one at t = {self.unseen[0]:.6g}). Write it with "
+                "jnp.where, sign or abs, outside any while_loop, long scan, callback or custom derivative; or smooth "
+                "it, as with tanh(v / 1e-3)."
             )
         if self.narrow and not adapts:
             found.append(

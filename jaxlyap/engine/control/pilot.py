@@ -10,6 +10,7 @@ import numpy as np
 from ...arrays import AnyArray, Flag, Integer, Scalar, State
 from ...integrators import choose
 from ...precision import wide, widest_float
+from ...tracing import Followed
 from ..hardware import chunks
 from ..orbit import Control, Interval, Member, Orbit, Probe, Setup
 from ..schedule import Schedule
@@ -36,7 +37,7 @@ class Pilot(NamedTuple):
 
     #: The mean step of the member that needs the shortest; inf if steps grew without end, or none could be taken.
     step: float
-    #: The largest ratio between two steps of one orbit.
+    #: The largest ratio between two steps of one orbit; 1 if kinks that the pilot doesn't follow may be its cause.
     unevenness: float
     #: Whether the energy is conserved, and every degree of freedom that moves has a visible share in it.
     balanced: bool
@@ -97,9 +98,9 @@ class _Logger(Probe):
 def fly(starts: Starts, tol: float, jumps: Jumps, longest: float) -> Pilot:
     """Take each of these starts through the pilot, with no step longer than `longest`."""
     for _ in range(_FLIGHTS):
-        orbit, before = _flight(starts, tol, jumps, longest), jumps.followed(kinks=False)
+        orbit, before = _flight(starts, tol, jumps, longest), _followed(starts, jumps)
         jumps = _learnt(starts, tol, jumps, orbit)
-        if jumps.followed(kinks=False) == before:
+        if _followed(starts, jumps) == before:
             break
     return _summary(starts, jumps, orbit)
 
@@ -111,11 +112,16 @@ def scout(starts: Starts, tol: float, jumps: Jumps, longest: float, *, adapts: b
     return fly(starts.demanding(), tol, jumps if adapts else jumps._replace(tails=jumps.tails[:0]), longest).jumps
 
 
+def _followed(starts: Starts, jumps: Jumps) -> tuple[Followed, int]:
+    """Kinks are followed where fixed steps may be chosen, since those could pass over a thin wall between two."""
+    return jumps.followed(kinks=starts.system.conserves_energy)
+
+
 def _flight(starts: Starts, tol: float, jumps: Jumps, longest: float) -> Orbit:
     size, length = starts.x.shape
     horizon, first = _HORIZONS[widest_float().itemsize]
     bounds = wide(1e-5 * first / horizon), wide(longest / horizon)
-    control = Control(np.asarray(tol, starts.x.dtype), *bounds, *jumps.followed(kinks=False))
+    control = Control(np.asarray(tol, starts.x.dtype), *bounds, *_followed(starts, jumps))
     setup = Setup(starts.system, choose(starts.system, "dop853"), wide(horizon), wide(starts.t0), control, watches=True)
     orbit = setup.start(starts.x, np.zeros((size, length, 0), starts.x.dtype))
     zero, guards = orbit.pace.size, np.full((size, len(jumps.tails)), wide(np.nan))
@@ -157,4 +163,6 @@ def _summary(starts: Starts, jumps: Jumps, orbit: Orbit) -> Pilot:
     whole = np.maximum(kinetic.sum(1), np.abs(orbit.energy.start[chosen]))[:, None]
     balanced = starts.system.conserves_energy and ((kinetic == 0) | (kinetic * length > _VISIBLE * whole)).all()
     step = (orbit.pace.fraction[chosen] / log.count[chosen]).min() * horizon
-    return Pilot(float(step), float((log.longest[chosen] / log.shortest[chosen]).max()), bool(balanced), jumps)
+    rough = set(np.flatnonzero(~jumps.cuts).tolist()) - (_followed(starts, jumps)[0].groups or set())
+    unevenness = 1 if rough else (log.longest[chosen] / log.shortest[chosen]).max()
+    return Pilot(float(step), float(unevenness), bool(balanced), jumps)

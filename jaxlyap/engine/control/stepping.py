@@ -154,7 +154,7 @@ def _chosen(
     if named and not adapts:
         return named, tune_named(starts, named, tol, span, jumps), own, spacing, jumps
     suits = named is None and not request.traced and balanced and not jumps.jumps.any() and not request.searched
-    suits = suits and not jumps.narrow and (unevenness < _UNEVEN or not jumps.cuts.all())
+    suits = suits and not jumps.narrow and unevenness < _UNEVEN
     if suits and (found := tune(starts, candidates(frozen), tol, span, math.ceil(_DEARER * (span / step + 1)))):
         return *found, own, spacing, jumps
     span = times.common_span(lengths, own, most_parts=1000)
