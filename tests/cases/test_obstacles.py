@@ -39,6 +39,23 @@ def test_every_pulse_is_met(name):
     assert (np.abs(result.exponents[:, 0]) < (np.pi * widths) ** 2 + 1e-7).all()
 
 
+def test_so_is_a_bump_whose_formula_ends_at_its_edge():
+    """The integral of exp(-1 / (1 - u²)) from -1 to 1 is 0.443993816168."""
+
+    def flow(x):
+        square = (jnp.sin(np.pi * (x[0] - 0.37)) / np.pi / 1e-3) ** 2
+        bump = jnp.where(square < 1, jnp.exp(-1 / (1 - jnp.where(square < 1, square, 0))), 0) / 0.443993816168
+        return [1.0, (0.5 * bump / 1e-3 - 0.5) * x[1]]
+
+    result = jl.spectrum(jl.Flow(flow), [0, 1.0], 20, basis=np.array([[0.0], [1]]))
+    assert abs(result.exponents[0]) < (np.pi * 1e-3) ** 2
+
+
+def test_fixed_steps_arent_chosen_for_a_thin_wall_in_a_well():
+    well = jl.Hamiltonian(lambda q, p: (p @ p + q @ q) / 2 + 2 * jnp.maximum(1 - ((q[0] - 0.3) / 1e-4) ** 2, 0) ** 2.5)
+    assert jl.trajectory(well, [1.0, 0], 200).states[:, 0].min() > 0.3
+
+
 @pytest.mark.parametrize("name", SHAPES)
 def test_without_a_pilot_the_tails_round_the_starts_are_followed(name):
     few = starts(pulsed(name, 1e-3), [0, 1])

@@ -102,7 +102,9 @@ def looped_sign(v):
 
 def test_a_jump_in_a_while_loop_warns():
     clock = jl.Flow(lambda x: [x[1], -x[0] - 0.2 * x[1] + looped_sign(x[1])])
-    with pytest.warns(jl.LyapunovWarning, match=r"component 1 has a jump that can't be followed.*outside any while_loop"):
+    with pytest.warns(
+        jl.LyapunovWarning, match=r"component 1 has a jump that can't be followed.*outside any while_loop"
+    ):
         jl.spectrum(clock, [1, 1], 20, dt=1e-4, k=1)
 
 

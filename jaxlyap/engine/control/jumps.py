@@ -45,10 +45,13 @@ class Jumps(NamedTuple):
         """The operations to follow, and their switches. `kinks` asks for a few that make no jump too."""
         needed = self.jumps.any() or bool(self.narrow)
         others = (needed or (kinks and not self.cuts.all())) and self.sizes.sum() <= _FEW
-        chosen = self.jumps | (others & self.continues & ~self.fine)
+        chosen = self.jumps | (others & ~self.fine)
         mirrored = bool((self.jumps & ~self.continues).any())
         count = self.sizes[chosen].sum() + np.isin(self.tails, list(self.narrow)).sum()
-        return Followed(frozenset(np.flatnonzero(chosen).tolist()), mirrored, self.narrow), int(count)
+        groups, loose = (
+            frozenset(np.flatnonzero(flags).tolist()) for flags in (chosen, chosen & ~self.jumps & ~self.continues)
+        )
+        return Followed(groups, mirrored, self.narrow, loose), int(count)
 
     def complaints(self, *, adapts: bool) -> list[str]:
         """What to warn of, in a run whose steps follow the error or don't."""
@@ -196,10 +199,7 @@ def _sides(
     def at(offset: Scalar) -> tuple[AnyArray, ...]:
         point = z + offset * normal
         value, found = switched(system.formula, arguments(point), Followed())
-        other = found.modes.at[place].set(jnp.where(stairs, found.modes[place] + 1, -1 - found.modes[place]))
-        beyond = switched(
-            system.formula, arguments(point), Followed(), jnp.where(other == found.modes, jnp.nan, other), fill=True
-        )[0]
+        beyond = switched(system.formula, arguments(point), Followed(), switches(z - offset * normal).modes)[0]
         field = system.right_side(point[:-1].astype(x.dtype), point[-1])
         return (
             field,

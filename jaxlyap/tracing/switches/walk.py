@@ -23,12 +23,14 @@ class Followed(NamedTuple):
     """Which operations are held, by their order among the function's switches; None for all.
 
     With `mirrored`, powers and roots take their argument's size, so that a branch exists past its boundary too.
-    `tails` chooses in the same way among the operations that have tails.
+    `tails` chooses in the same way among the operations that have tails. Those of `groups` that are `loose` list
+    their guards, but keep their own values.
     """
 
     groups: frozenset[int] | None = None
     mirrored: bool = False
     tails: frozenset[int] | None = frozenset()
+    loose: frozenset[int] = frozenset()
 
 
 class Switches(NamedTuple):
@@ -123,8 +125,9 @@ class _Walk:
             if self.followed.groups is None or self.group in self.followed.groups:
                 out = form(self.held, typed) if form else RULES[name](self.held, *map(typed, eqn.invars), **eqn.params)
                 self._label(self.group, cut=name in _CUTS)
-                parts = out if eqn.primitive.multiple_results else [out]
-                return [part.astype(like.dtype) for part, like in zip(parts, outs, strict=True)], flags
+                if self.group not in self.followed.loose:
+                    parts = out if eqn.primitive.multiple_results else [out]
+                    return [part.astype(like.dtype) for part, like in zip(parts, outs, strict=True)], flags
         elif any(varies) and has_tail(eqn, varies):
             self.tail += 1
             if self.followed.tails is None or self.tail in self.followed.tails:
