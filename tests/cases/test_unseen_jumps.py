@@ -130,18 +130,20 @@ def test_a_jump_that_the_search_missed_is_followed_once_it_is_met():
     ("rate", "jumps"),
     [
         (lambda t, v: looped_sign(v), True),
+        (lambda t, v: looped_sign(v) + abs(v), True),
         (lambda t, v: jnp.tanh(v / 1e-9), False),
         (lambda t, v: v * looped_sign(v), False),
         (lambda t, v: 1 / v, False),
         (lambda t, v: looped_sign(t - 1), False),
     ],
-    ids=["jump", "steep", "kink", "pole", "in time"],
+    ids=["jump", "on a kink", "steep", "kink", "pole", "in time"],
 )
 def test_only_a_jump_that_moves_the_vectors_counts(rate, jumps):
     few = starts(jl.Flow(lambda t, x: [1.0, rate(t, x[0])], driven=True), [-1.3e-8, 1])._replace(t0=1 - 1.3e-8)
     with np.errstate(all="ignore"):
         found = unseen.find_unseen(few.only(0), 1e-6, np.ones(2), find_jumps(few, 100))
     assert bool(found) == jumps
+    assert not found or not len(found.groups)
 
 
 def test_the_gauss_map_gets_no_warning():

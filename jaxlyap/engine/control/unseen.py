@@ -10,7 +10,7 @@ from jax import lax
 from ...arrays import AnyArray, Parameters, PerMember, Scalar, State
 from ...systems import Frozen
 from ...tracing import Followed, switched
-from ..orbit import generic
+from ..orbit import Modes, generic
 from .jumps import Jumps
 from .starts import Starts
 
@@ -21,7 +21,7 @@ _LEAST = {8: 1e-5, 4: 1e-3}
 
 
 class Jump(NamedTuple):
-    """Where a jump lies, and the switching operations that change there."""
+    """Where a jump lies, and the switching operations that account for it, if any do."""
 
     time: float
     component: int
@@ -67,7 +67,11 @@ def find_unseen(point: Starts, span: float, peak: State, jumps: Jumps) -> Jump |
     if point.system.driven and not np.ptp(along(z[lower] + np.array([-aside, aside]))[1][[0, -1], i]) > 0.3 * size:
         return None
     groups = np.repeat(np.arange(len(jumps.sizes)), jumps.sizes)
-    return Jump(float(z[lower, -1]), int(i), np.unique(groups[np.abs(modes[lower] - modes[upper]) > 0]))
+    groups, ends = np.unique(groups[np.abs(modes[lower] - modes[upper]) > 0]), z[[lower, upper]]
+    if len(groups):
+        held = _held_fields(point.system, point.parameters, ends[:, :-1].astype(x.dtype), ends[:, -1], modes[lower])
+        groups = groups[:0] if np.ptp(np.asarray(held)[:, i]) > 0.3 * size else groups
+    return Jump(float(z[lower, -1]), int(i), groups)
 
 
 @jax.jit
@@ -81,3 +85,10 @@ def _fields(frozen: Frozen, parameters: Parameters, x: PerMember, times: PerMemb
         return *jax.jvp(functools.partial(system.right_side, t=t), (x,), (v,)), modes
 
     return lax.map(at, (x, times))
+
+
+@jax.jit
+def _held_fields(frozen: Frozen, parameters: Parameters, x: PerMember, times: PerMember, modes: Modes) -> PerMember:
+    formula = frozen.member(parameters).formula
+    held = frozen.kind(lambda *arguments: switched(formula, arguments, Followed(), modes)[0], driven=frozen.driven)
+    return lax.map(lambda point: held.right_side(*point), (x, times))
