@@ -77,3 +77,9 @@ def test_tails_that_no_step_can_cross_are_left_alone():
     few = starts(morse, [50, 1, 0, 0])
     jumps = fly(few, 1e-9, find_jumps(few, 100), np.inf).jumps
     assert len(jumps.tails) and jumps.followed(kinks=True)[1] == 0
+
+
+def test_so_are_pulses_that_a_bound_on_the_step_resolves():
+    driven = jl.Flow(lambda t, x: SHAPES["gaussian"](jnp.sin(t) / 1e-2) - x, driven=True)
+    few = starts(driven, [1])
+    assert [bool(fly(few, 1e-9, find_jumps(few, 100), most).jumps.narrow) for most in (0.03, 1.0)] == [False, True]

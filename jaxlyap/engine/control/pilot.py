@@ -87,8 +87,11 @@ class _Logger(Probe):
         guards, leapt = log.edges, log.leapt
         if guards.size:
             guards = edges(member.system, orbit.x, t)
-            moved = jnp.abs(guards - log.edges)
-            leapt |= (moved > 1) & (moved < jnp.inf) & (jnp.minimum(guards, log.edges) < 0)
+            moved, depth = jnp.abs(guards - log.edges), 1 - jnp.minimum(guards, log.edges)
+            # A Gaussian's argument moves faster the deeper it is. Allow for that if pulses already bound the steps.
+            assert member.setup.control
+            safe = jnp.where(member.setup.control.longest < jnp.inf, 3 * jnp.sqrt(depth), 1)
+            leapt |= (depth > 1) & (moved > safe) & (moved < jnp.inf)
         return _Log(log.count + counts, shortest, longest, kinetic, expected, fall, guards, leapt)
 
     def done(self, orbit: Orbit) -> Flag:
