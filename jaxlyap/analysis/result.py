@@ -92,7 +92,9 @@ def finish(
 
 def as_result(tree: Any) -> Any:
     """Arrays as a result holds them."""
-    small, rest = eqx.partition(tree, lambda a: isinstance(a, np.ndarray | np.generic) and a.nbytes <= _LARGEST_ON_DEVICE)
+    small, rest = eqx.partition(
+        tree, lambda a: isinstance(a, np.ndarray | np.generic) and a.nbytes <= _LARGEST_ON_DEVICE
+    )
     return eqx.combine(jax.device_put(small), rest)
 
 

@@ -55,7 +55,9 @@ class Integrator(eqx.Module):
         """Whether it has `attempt`, so that its steps can follow the error."""
         return False
 
-    def attempt(self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, watched: Watched, *, unroll: bool) -> Attempt:
+    def attempt(
+        self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, watched: Watched, *, unroll: bool
+    ) -> Attempt:
         """Take one step and estimate its error. Reverse-mode derivatives need `unroll`."""
         raise NotImplementedError
 

@@ -2,7 +2,8 @@
 
 The rule is leapfrog if H splits, and otherwise the midpoint rule, which costs twice as much. That needs about as many
 evaluations as a Runge-Kutta pair for the same error. But each is added to one sum rather than to a dozen, and a step is
-a few short loops, so a small system runs and compiles several times faster.
+a few short loops, so a small system runs and compiles several times faster. Both rules evaluate at both ends of a
+step, so that no sudden change escapes the estimate of the error.
 """
 
 import functools
@@ -18,6 +19,7 @@ import numpy as np
 from jax import lax
 
 from ..arrays import Integer, Scalar, State, Vectors
+from ..precision import wide
 from ..systems import Hamiltonian, System
 from ..tracing import Count, repeat
 from .base import Advanced, Attempt, Integrator, Pair, Watched, time_after
@@ -45,7 +47,7 @@ class Extrapolation(Integrator):
     def __init__(self, name: str, band: Band | None, splitting: Splitting | None) -> None:
         counts = EXTRAPOLATIONS[name]
         self.name, self.order, self.band, self.splitting = name, 2 * len(counts), band, splitting
-        self.evaluations = sum(counts) * (1 if splitting else 2)
+        self.evaluations = sum(counts) * (1 if splitting else 2) + 1
 
     @property
     def stride(self) -> float:
@@ -64,7 +66,9 @@ class Extrapolation(Integrator):
 
         return Advanced(*repeat(step, (x, w), steps))
 
-    def attempt(self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, watched: Watched, *, unroll: bool) -> Attempt:
+    def attempt(
+        self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, watched: Watched, *, unroll: bool
+    ) -> Attempt:
         rule = (self._leapfrog if self.splitting else self._midpoint)(system, t, (x, w), dt)
 
         def add(sums: tuple[Pair, Pair], row: tuple[Any, ...]) -> tuple[tuple[Pair, Pair], None]:
@@ -84,20 +88,26 @@ class Extrapolation(Integrator):
     def _midpoint(self, system: System, t: Scalar, start: Pair, dt: Scalar) -> Rule:
         @jax.jit
         def slope(node: Scalar, z: Pair) -> Pair:
-            return push(functools.partial(system.right_side, t=time_after(t, node, dt)), start[0] + z[0], z[1], self.band)
+            return push(
+                functools.partial(system.right_side, t=time_after(t, node, dt)), start[0] + z[0], z[1], self.band
+            )
+
+        origin = jnp.zeros_like(start[0]), start[1]
+        first = slope(wide(0), origin)
 
         def rule(count: Integer, share: Scalar) -> Pair:
             h = jnp.asarray(dt * share, start[0].dtype)
 
             def half(i: Integer, pairs: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
                 older, newer = pairs
-                return newer, _plus(older, jnp.where(i == 0, h / 2, h), slope(i * share / 2, newer))
+                return newer, _plus(older, jnp.where(i < 2 * count - 1, h, h / 2), slope((i + 1) * share / 2, newer))
 
-            begun = ((jnp.zeros_like(start[0]), start[1]),) * 2
+            pairs = origin, _plus(origin, h / 2, first)
             if isinstance(count, np.integer):
-                return lax.fori_loop(0, 2 * count, half, begun)[1]
-            # Two halves leave each array in its place, so that XLA copies none.
-            return lax.fori_loop(0, count, lambda i, pairs: half(2 * i + 1, half(2 * i, pairs)), begun)[1]
+                a, b = lax.fori_loop(0, 2 * count, half, pairs)
+            else:  # two halves leave each array in its place, so that XLA copies none
+                a, b = lax.fori_loop(0, count, lambda i, pairs: half(2 * i + 1, half(2 * i, pairs)), pairs)
+            return (a[0] + b[0]) / 2, (a[1] + b[1]) / 2
 
         return rule
 
@@ -113,16 +123,20 @@ class Extrapolation(Integrator):
         def slope(node: Scalar, z: Pair) -> Pair:
             return push(lambda q: jax.grad(energy, 0)(q, p, time_after(t, node, dt)), q + z[0], z[1], bands.force)
 
+        origin = (jnp.zeros_like(q), dq), (jnp.zeros_like(p), dp)
+        first = slope(wide(0), origin[0])
+
         def rule(count: Integer, share: Scalar) -> Pair:
             h = jnp.asarray(dt * share, q.dtype)
 
             def substep(i: Integer, pairs: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
-                places = _plus(pairs[0], jnp.where(i == 0, h / 2, h), velocity(pairs[1]))
-                return places, _plus(pairs[1], -h, slope((i + 0.5) * share, places))
+                places = _plus(pairs[0], h, velocity(pairs[1]))
+                return places, _plus(pairs[1], jnp.where(i < count - 1, -h, -h / 2), slope((i + 1) * share, places))
 
-            places, momenta = lax.fori_loop(0, count, substep, ((jnp.zeros_like(q), dq), (jnp.zeros_like(p), dp)))
-            change, end = map(jnp.concatenate, zip(_plus(places, h / 2, velocity(momenta)), momenta, strict=True))
-            return change, end
+            pairs = origin[0], _plus(origin[1], -h / 2, first)
+            once = isinstance(count, np.integer) and count == 1
+            change, end = zip(*(substep(0, pairs) if once else lax.fori_loop(0, count, substep, pairs)), strict=True)
+            return jnp.concatenate(change), jnp.concatenate(end)
 
         return rule
 

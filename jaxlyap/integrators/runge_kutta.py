@@ -34,7 +34,9 @@ class RungeKutta(Integrator):
     def estimates(self) -> bool:
         return self.name in PAIRS
 
-    def attempt(self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, watched: Watched, *, unroll: bool) -> Attempt:
+    def attempt(
+        self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, watched: Watched, *, unroll: bool
+    ) -> Attempt:
         (table, weights), h = PAIRS[self.name], jnp.asarray(dt, x.dtype)
         end, slopes = self._stages(table, system, lambda node: time_after(t, node, dt), (x, w), dt)
         of_state, of_vector = [slope[0] for slope in slopes], [watched(slope[1]) for slope in slopes]

@@ -11,9 +11,10 @@ from .loops import Count, repeat
 from .overruns import overrun
 from .program import Program, raw
 from .rewrites.lanes import in_lanes
-from .rewrites.scalars import scalar_cost, scalarise
+from .rewrites.scalars import dissolves, scalar_cost, scalarise
 from .sharing import computed_once
-from .switches import Followed, Switches, has_switches, mode_of, switched
+from .switches.rules import mode_of
+from .switches.walk import Followed, Switches, has_switches, has_tails, hides_switches, switched
 
 __all__ = [
     "Count",
@@ -23,8 +24,11 @@ __all__ = [
     "attempt",
     "computed_once",
     "dependence",
+    "dissolves",
     "equations",
     "has_switches",
+    "has_tails",
+    "hides_switches",
     "in_lanes",
     "index_out_of_bounds",
     "jacobian_product",

@@ -24,7 +24,7 @@ _MARGIN = 4
 #: A tangent vector's error over an interval may be this many times `tol`: at a fixed point it alone sets the step.
 #: And a state this many times better than `tol` is good enough, whatever round-off does to a tiny energy.
 _LEEWAY = 1e3
-_MOST_STEPS = 2**16
+_MOST_STEPS, _DOUBLED_EVERY = 2**16, 16
 
 
 class _Doubling(Probe):
@@ -38,19 +38,22 @@ class _Doubling(Probe):
         before, n, dt = interval.before, interval.steps.n, member.setup.dt
 
         ways, t = [(dt / 2, 2 * n), (dt / 2, 2), (dt, 1)], member.time(before)
+        # A conserved energy shows the errors of every interval by itself.
+        due = not member.setup.system.conserves_energy or before.steps // n % _DOUBLED_EVERY == 0
         if member.setup.control:  # the orbit's own steps end on switches, so smooth ones are compared
             member, ways = member.held(member.switches(before.x, t, None).modes), [*ways, (dt, n)]
 
         def again(way: Any) -> Any:
             vector = np.cos(np.arange(1, len(before.x) + 1) ** 2).astype(before.x.dtype)[:, None]
-            return member.advance(t, before.x, vector, way[0], Count(way[1]))[:2]
+            return member.advance(t, before.x, vector, way[0], Count(way[1] * due))[:2]
 
         x, w = lax.map(again, tuple(map(jnp.stack, zip(*ways, strict=True))))
         apart = x[0] - (x[3] if member.setup.control else orbit.x)
         for index, period in member.setup.system.wrap:
             apart = jnp.where(np.arange(len(apart)) == index, apart - period * jnp.round(apart / period), apart)
         turned = n.astype(w.dtype) * jnp.abs(w[1] - w[2]).max() / jnp.abs(w[1]).max()
-        return tuple(map(jnp.maximum, orbit.memo, (jnp.abs(apart).max(), jnp.abs(x[0]).max(), turned)))
+        seen = jnp.abs(apart).max(), jnp.abs(x[0]).max(), turned
+        return tuple(jnp.where(due, jnp.maximum(old, new), old) for old, new in zip(orbit.memo, seen, strict=True))
 
 
 class _Trial:
@@ -74,13 +77,13 @@ class _Trial:
             ratio = np.maximum(error * _MARGIN, tangent / _LEEWAY) / self.tol
         return np.where((orbit.status == 0) & np.isfinite(ratio), ratio, np.inf)
 
-    def fewest_steps(self, integrator: Integrator, intervals: int, most: int) -> int | None:
+    def fewest_steps(self, integrator: Integrator, intervals: int, most: int, first: int = 1) -> int | None:
         """About the fewest steps in an interval that meet the tolerance, or None if `most` don't.
 
         A member that fails may need a shorter step, or may escape whatever the step. It is given up when a step 16
         times shorter than the others need doesn't save it.
         """
-        too_few, enough, steps = 0, None, 1
+        too_few, enough, steps = 0, None, first
         while too_few < steps <= most and (enough is None or steps < enough):
             ratios = self.excess(integrator, steps, intervals)
             alive = np.isfinite(ratios)
@@ -102,12 +105,12 @@ def tune(
 ) -> tuple[Integrator, float] | None:
     """The integrator that meets `tol` with the fewest evaluations, and its step, which divides `span` into at most
     `most`; None if none does."""
-    trial = _Trial(starts, tol, span, None)
-    found = [(integrator, trial.fewest_steps(integrator, _INTERVALS, most)) for integrator in integrators]
-    if not (met := [(integrator, steps) for integrator, steps in found if steps]):
-        return None
-    integrator, steps = min(met, key=lambda pair: pair[0].evaluations * pair[1])
-    return integrator, span / steps
+    trial, best = _Trial(starts, tol, span, None), None
+    for integrator in integrators:
+        allowed = min(most, (best[0].evaluations * best[1] - 1) // integrator.evaluations) if best else most
+        if steps := trial.fewest_steps(integrator, _INTERVALS, allowed, allowed if best else max(1, most // 16)):
+            best = integrator, steps
+    return best and (best[0], span / best[1])
 
 
 def tune_named(starts: Starts, integrator: Integrator, tol: float, span: float, jumps: Jumps) -> float:

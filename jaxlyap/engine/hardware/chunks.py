@@ -25,7 +25,7 @@ from .plan import Plan, Signature, choose_plan, survey
 #: The time that one call should take.
 _SECONDS = 0.1
 #: The records of one call take at most about this many bytes, and at most this many rows.
-_BLOCK_BYTES, _DENSE_ROWS, _SPARSE_ROWS = 2**22, 2048, 32
+_BLOCK_BYTES, _DENSE_ROWS, _ROWS, _FEWEST_ROWS = 2**22, 2048, 256, 32
 #: Tiles that go through the schedule together, for each worker. Their finished members are dropped between calls.
 _WAVE = 32
 #: The most work in the first call of a run whose steps follow the error.
@@ -59,7 +59,7 @@ def prepare(
     plan = choose_plan(found, members, k, platform=devices()[0].platform, fusable=fusable)
     records = found.results[1]
     size = plan.width * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(records))
-    most = _DENSE_ROWS if dense and members <= _DENSE_ROWS * 8 else _SPARSE_ROWS
+    most = _FEWEST_ROWS if members > _DENSE_ROWS * 8 else _DENSE_ROWS if dense else _ROWS if plan.fuse else _FEWEST_ROWS
     block = int(np.clip(_BLOCK_BYTES // max(size, 1), 1, most))
     return kernel_for(f, plan, Signature.of(*arguments(block))), block, records
 

@@ -11,17 +11,14 @@ from ...linalg import SMALL
 from ...tracing import attempt, in_lanes, scalar_cost, scalarise
 from . import xla
 
-#: Orbits in a CPU tile, and the smallest ensemble for which a padded tile beats one orbit at a time.
-_LANES, _FEWEST_IN_LANES = 64, 32
-#: Scalar operations up to which a loop is scalarised, and up to which its stages are also unrolled.
-_MOST_SCALAR, _MOST_UNROLLED = 20000, 15000
-#: The longest state that is scalarised; and the longest for an ensemble so large that it repays slow compiling.
-_LONGEST_SCALAR, _LONGEST_FOR_MANY, _MANY = 16, 16, 512
+#: Orbits in a CPU tile, which is half as wide for a small ensemble; and the fewest that gain from a padded tile.
+_LANES, _FEWEST_IN_LANES = 64, 16
+#: The most numbers that a member of such a tile carries, so that the tile stays in the cache.
+_MOST_IN_LANES = 2**11
+#: Scalar operations up to which a loop is scalarised, and the longest state for that.
+_MOST_SCALAR, _LONGEST_SCALAR = 20_000, 24
 #: Numbers carried by one batch on a GPU.
 _GPU_BATCH = 2**26
-_ALL=True
-_CH=0
-_STORE=True
 
 
 class Plan(NamedTuple):
@@ -73,6 +70,7 @@ class Survey(NamedTuple):
     """What a plain trace of a function shows."""
 
     fusable: bool
+    fusable_in_scalars: bool
     cost: int
     #: The numbers that a member carries, and the length of the longest vector among them.
     carried: int
@@ -88,24 +86,25 @@ def survey(f: Callable[..., Any], signature: Signature) -> Survey:
     carried = sum(leaf.size for leaf in jax.tree.leaves(own))
     longest = max((leaf.size for leaf in jax.tree.leaves(own) if leaf.ndim == 1), default=0)
     cost = attempt("a count of operations", lambda: scalar_cost(closed.jaxpr), lambda: _MOST_SCALAR + 1)
-    return Survey(xla.can_fuse(closed.jaxpr), cost, carried, longest, results)
+    return Survey(xla.can_fuse(closed.jaxpr), xla.can_fuse(closed.jaxpr, scalars=True), cost, carried, longest, results)
 
 
 def choose_plan(found: Survey, members: int, k: int, *, platform: str, fusable: bool = True) -> Plan:
     """The fastest plan known for `members` orbits with `k` vectors. Unless `fusable`, it is left as written."""
-    short = found.longest <= (_LONGEST_FOR_MANY if members >= _MANY else _LONGEST_SCALAR)
-    scalar = fusable and found.fusable and short and found.cost <= _MOST_SCALAR
+    small = fusable and found.longest <= _LONGEST_SCALAR and found.cost <= _MOST_SCALAR
+    scalar, fuses = small and found.fusable_in_scalars, fusable and found.fusable
     if platform != "cpu":
         width = min(members, max(1, _GPU_BATCH // found.carried))
         return Plan(width, scalar=scalar, unroll=True)
+    if members >= _FEWEST_IN_LANES and (scalar or (fuses and found.carried <= _MOST_IN_LANES)):
+        width = _LANES if scalar and members > _LANES // 2 else _LANES // 2
+        return Plan(width, scalar=scalar and not fuses, scalar_steps=scalar and fuses, fuse=True)
     if scalar:
-        if members >= _FEWEST_IN_LANES:
-            return Plan(_LANES, scalar_steps=_ALL, fuse=True)
-        return Plan(scalar=True, fuse=True, unroll=found.cost <= _MOST_UNROLLED)
+        return Plan(scalar=True, fuse=True, unroll=True)
     if k > SMALL:
         return Plan(fuse_steps=fusable, householder=False)
-    if fusable and found.fusable:
-        return Plan(_CH if _CH and members>1 else 1, fuse=True)
+    if fuses:
+        return Plan(fuse=True)
     # Each operation is dispatched on its own, so small members share that cost.
     return Plan(16) if members >= 8 and found.carried < 1000 else Plan(fuse_steps=fusable)
 
@@ -126,7 +125,7 @@ def tiled(f: Callable[..., Any], plan: Plan) -> Callable[[Any, Any], Any]:
         axis = -1 if plan.scalar or plan.fuse else 0
         if plan.width == 1:
             enter, leave = (lambda leaf: leaf[0]), (lambda leaf: leaf[None])
-            one = in_lanes(one, None, store=plan.scalar and _STORE) if plan.fuse else one
+            one = in_lanes(one, None, store=plan.scalar) if plan.fuse else one
         else:
             enter, leave = (lambda leaf: jnp.moveaxis(leaf, 0, axis)), (lambda leaf: jnp.moveaxis(leaf, axis, 0))
             one = in_lanes(one, plan.width) if plan.fuse else jax.vmap(one, (None, axis), axis)

@@ -21,8 +21,9 @@ from .plan import Plan, Signature, Survey, choose_plan, survey, tiled
 
 Mask = tuple[bool, ...]
 
-#: A derivative taken apart into scalars is slow to compile, and repays that only for this many members.
-_FEWEST_SCALAR = 256
+#: A derivative taken apart into scalars is slow to compile, and repays that only for this many members, and up to so
+#: many operations.
+_FEWEST_SCALAR, _MOST_SCALAR = 256, 6000
 
 
 def over_members(
@@ -154,8 +155,13 @@ _compiled = jax.jit(lambda leaves, job: job.bind(leaves), static_argnums=1)
 
 def _run(*leaves: Any, job: _Job, platform: str) -> list[Any]:
     plan = choose_plan(job.survey(leaves), job.members, job.k, platform=platform, fusable=job.fusable)
-    if plan.scalar and plan.fuse and isinstance(job.f, _Pushed) and job.members < _FEWEST_SCALAR:
-        plan = Plan(fuse=True)
+    if plan.fuse and isinstance(job.f, _Pushed | _Pulled):
+        fusable, scalar = job.survey(leaves).fusable, plan.scalar or plan.scalar_steps
+        scalar = scalar and job.survey(leaves).cost <= _MOST_SCALAR
+        if scalar and (isinstance(job.f, _Pulled) or job.members >= _FEWEST_SCALAR):
+            plan = Plan(plan.width, scalar=True, fuse=True)
+        else:
+            plan = Plan(fuse=fusable)
     if job.uneven and isinstance(job.f, _Pulled) and plan.width > 1:  # under vmap every loop would run to its bound
         plan = Plan(fuse=plan.fuse)
     shared, own = job.parted([jnp.asarray(leaf, leaf.dtype) for leaf in leaves])

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...tracing import attempt, equations
+from ...tracing import attempt, dissolves, equations
 from ...tracing.primitives import CALLS, ELEMENTWISE
 
 _SAFE = {
@@ -22,7 +22,7 @@ _SAFE = {
     *("while", "scan", "cond", "optimization_barrier", "iota", "copy", "broadcast_in_dim", "concatenate", "pad"),
     *("reshape", "rev", "slice", "split", "squeeze", "stack", "unstack", "tile", "transpose", "dynamic_slice"),
     *("gather", "reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "empty2"),
-    "seed",
+    *("seed", "reduce", "bitcast_convert_type", "shift_right_logical"),
 }
 #: XLA hands sums of this many elements, and products of two matrices, to a library that a kernel can't call.
 _LARGE_SUM = 4096
@@ -30,7 +30,7 @@ _LARGE_SUM = 4096
 _LARGEST_PRODUCT = 2**13
 
 
-def cpu_options(largest: int, *, quick: bool) -> dict[str, Any]:
+def cpu_options(largest: int, *, quick: bool = False) -> dict[str, Any]:
     """Options for an outermost `jit` whose largest argument has this many elements.
 
     Processors without such wide vectors ignore the preference. Products of small matrices lose by being shared out.
@@ -47,9 +47,13 @@ def _metadata_call() -> Callable[..., Any] | None:
     return None
 
 
-def can_fuse(jaxpr: Any) -> bool:
-    """Whether a program can be compiled as one kernel."""
-    return _metadata_call() is not None and attempt("one kernel", lambda: all(map(_is_safe, equations(jaxpr))), bool)
+def can_fuse(jaxpr: Any, *, scalars: bool = False) -> bool:
+    """Whether a program can be compiled as one kernel, as it is or once it has been taken apart into `scalars`."""
+
+    def safe() -> bool:
+        return all(_is_safe(eqn) or (scalars and dissolves(eqn)) for eqn in equations(jaxpr))
+
+    return _metadata_call() is not None and attempt("one kernel", safe, bool)
 
 
 def _is_safe(eqn: Any) -> bool:
@@ -65,13 +69,15 @@ def _is_safe(eqn: Any) -> bool:
 
 
 def fuse(f: Callable[..., Any]) -> Callable[..., Any]:
-    """`f` as one kernel. It must pass `can_fuse`."""
+    """`f` as one kernel. Tracing it raises an error unless it passes `can_fuse`."""
     call = _metadata_call()
     if call is None:
         return f
 
     def fused(*arguments: Any) -> Any:
         closed, shapes = jax.make_jaxpr(f, return_shape=True)(*arguments)
+        if not can_fuse(closed.jaxpr):
+            raise NotImplementedError("The program holds an operation that a kernel can't.")
         given = [*closed.consts, *jax.tree.leaves(arguments)]
         passed = [i for i, value in enumerate(given) if isinstance(value, jax.core.Tracer) and value.size]
 

@@ -98,7 +98,9 @@ def vary_steps(member: Member, probe: Probe, before: Orbit, end: Integer) -> tup
     return before._replace(x=x, basis=walk.w, growth=growth, steps=walk.steps, status=status, pace=pace, watch=watch), r
 
 
-def _try_step(member: Member, walk: _Walk, end: Integer, longest: Scalar, allowed: Budget | None, most: Scalar, *, own: bool) -> _Walk:
+def _try_step(
+    member: Member, walk: _Walk, end: Integer, longest: Scalar, allowed: Budget | None, most: Scalar, *, own: bool
+) -> _Walk:
     """Try one step, and keep it if it is accurate and passes no switch by more than a hair.
 
     With `own`, the errors of the run's own vectors are judged, in place of a `probe_vector`'s.

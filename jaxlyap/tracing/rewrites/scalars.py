@@ -56,6 +56,12 @@ def scalar_cost(jaxpr: Any) -> int:
     return sum(map(cost, equations(jaxpr)))
 
 
+def dissolves(eqn: Any) -> bool:
+    """Whether an equation is a small product, or a small sum into places, which scalars usually do without."""
+    real = all(_is_small(atom.aval) and atom.aval.dtype.kind != "c" for atom in (*eqn.invars, *eqn.outvars))
+    return real and eqn.primitive.name in ("dot_general", "scatter-add")
+
+
 def _objects(elements: Any, shape: Sequence[int]) -> np.ndarray:
     return np.fromiter(elements, object).reshape(shape)
 
