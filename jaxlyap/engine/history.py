@@ -12,6 +12,8 @@ from .run import Run
 from .schedule import logarithmic
 
 _SAMPLES, _MOST_ORBITS_WITH_HISTORY = 200, 10_000
+#: From this N k² on, a QR takes about a millisecond.
+_DEAR_QR = 2**21
 
 
 def history_length(run: Run, samples: int | None, steps: int) -> int:
@@ -29,11 +31,14 @@ def record_history(
     steps: int,
     samples: int,
     aim: Callable[[Orbit, int, int], tuple[Probe, Orbit]],
+    *,
+    sparing: bool = False,
 ) -> tuple[Orbit, np.ndarray, Records]:
     """Run a transient of `skipped` steps, and then `steps` more. Returns the ensemble, the stops, and their records.
 
     `aim(orbit, done, total)` gives the probe, and the ensemble with its memo, for going on from `done` steps to
-    `total`. It is asked again for each call that extended the checkpoint.
+    `total`. It is asked again for each call that extended the checkpoint. With `sparing`, a run whose QRs are dear
+    makes none for the records alone, and if it is short, repeats some records instead.
     """
     stages = run.journal.stages(t=steps, samples=samples)
     run.expect(skipped + steps)
@@ -41,6 +46,8 @@ def record_history(
     done, stops, records = 0, np.zeros(0, np.int64), dict[str, np.ndarray]()
     for stage in stages:
         wanted = logarithmic(stage["samples"], stage["t"], run.interval)
+        if sparing and run.N * run.k**2 >= _DEAR_QR:
+            wanted = np.minimum(-(-wanted // run.interval) * run.interval, stage["t"])
         new, kept = wanted[wanted > done], _nearest(stops, wanted[wanted <= done])
         schedule = run.schedule(new - done) if len(new) else run.schedule(stage["t"] - done).unrecorded()
         orbit, made = run.advance(*aim(orbit, done, stage["t"]), schedule)

@@ -41,9 +41,11 @@ def run_rows(
             intervals = Count(2**30, intervals.most and 4 * intervals.most + 2**10)
 
         def over(orbit: Orbit) -> Flag:
-            return finished(orbit) | probe.paused(orbit) | (singly and orbit.steps >= end)
+            return finished(orbit) | probe.paused(orbit) | (probe.pauses and orbit.steps >= end)
 
         def interval(_: Integer, orbit: Orbit) -> Orbit:
+            if probe.pauses and not singly and not plan.differentiated and not plan.bounded:
+                orbit = probe.hurry(member, orbit, end - orbit.steps - 1)
             return _interval(member, probe, orbit, steps, end if singly else orbit.steps + steps.n)
 
         orbit = repeat(interval, orbit._replace(memo=probe.resume(orbit)), intervals, unless=over)

@@ -237,6 +237,10 @@ class Probe(eqx.Module):
         """The memo at the start of a row."""
         return orbit.memo
 
+    def hurry(self, member: Member, orbit: Orbit, most: Integer) -> Orbit:
+        """If it pauses and steps are fixed: the orbit after up to `most` steps that it needn't look at closely."""
+        return orbit
+
     def limits(self, member: Member, orbit: Orbit) -> tuple[Scalar, Integer]:
         """If it pauses and steps vary: the longest next step, and the most that `orbit.steps` may gain by it."""
         return jnp.inf, 1

@@ -40,14 +40,19 @@ def choose(system: Frozen, name: Any = None) -> Integrator:
             f"integrator is {name!r}, but it must be a name, such as 'dop853', or an instance of a Diffrax solver, "
             "such as diffrax.Tsit5()."
         )
-    name = name.lower()
+    return _named(system.outline(), system.kind, name.lower())
+
+
+@functools.lru_cache(256)
+def _named(outline: Outline, kind: type, name: str) -> Integrator:
+    splitting = find_splitting(outline) if kind is Hamiltonian and name in (*SCHEMES, *EXTRAPOLATIONS) else None
     if name not in NAMES:
         raise ValueError(f"There is no integrator {name!r}. {nearest(name, NAMES)}")
     if name in SCHEMES:
-        return _checked_splitting(system, name)
+        return _checked_splitting(kind, splitting, name)
     if name in EXTRAPOLATIONS:
-        return Extrapolation(name, field_band(system.outline()), _splitting(system))
-    return (Gauss if name in GAUSS else RungeKutta)(name, field_band(system.outline()))
+        return Extrapolation(name, None if splitting else field_band(outline), splitting)
+    return (Gauss if name in GAUSS else RungeKutta)(name, field_band(outline))
 
 
 def controlled(system: Frozen) -> Integrator:
@@ -75,10 +80,9 @@ def _splitting(system: Frozen) -> Splitting | None:
     return find_splitting(system.outline()) if system.kind is Hamiltonian else None
 
 
-def _checked_splitting(system: Frozen, name: str) -> Integrator:
-    if system.kind is not Hamiltonian:
+def _checked_splitting(kind: type, splitting: Splitting | None, name: str) -> Integrator:
+    if kind is not Hamiltonian:
         raise ValueError(f"{name} is a splitting scheme, which needs a Hamiltonian. For a flow, use dop853 or rk4.")
-    splitting = _splitting(system)
     if splitting is None:
         raise ValueError(
             f"{name} is a splitting scheme, but this Hamiltonian isn't written as T(p) + V(q), so the result would be "

@@ -79,15 +79,16 @@ def spectrum(
 
     Args:
         transient: a time run first, with the vectors, and not counted.
-        samples: the length of the history; by default 200, or 0 above 10,000 orbits.
+        samples: the length of the history; by default 200, or 0 above 10,000 orbits. With a hundred vectors or so, the
+            default samples all fall on whole `tau`, so those of a run shorter than 200 `tau` repeat.
         options: the common keywords; see `Options`.
     """
     with Run("spectrum", system, x0, options, finest={"t": t}) as run:
         xp, steps, skipped = run.xp, run.steps(t, "t"), run.steps(transient, "transient", or_zero=True)
-        samples = history_length(run, samples, steps)
+        sparing, samples = samples is None, history_length(run, samples, steps)
         run.check_output(samples, run.k)
         aim = functools.partial(Growth.aimed, skipped)
-        orbit, stops, records = record_history(run, run.start(), skipped, steps, samples, aim)
+        orbit, stops, records = record_history(run, run.start(), skipped, steps, samples, aim, sparing=sparing)
         growth = records["growth"]
 
         def running(span: slice) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool
 
-from ...arrays import AnyArray, Flag, Scalar, State
+from ...arrays import AnyArray, Flag, Integer, Scalar, State
 from ...engine import Member, Orbit, Run
 from ...tracing import Count, Program, repeat
 from .events import Events, Tally, part_step
@@ -75,6 +75,32 @@ class Crossings(Events):
             )
             bounds[-1] = jnp.where(tally.own.fastest > 0, bounds[-1], jnp.inf)
         return jnp.stack(bounds).min().astype(tally.length.dtype)
+
+    def hurry(self, member: Member, orbit: Orbit, most: Integer) -> Orbit:
+        """Stop before a step that crosses the wanted way, or that is near both the surface and a turning point."""
+        tally = orbit.memo
+        if member.setup.system.wrap or self.arbitrary:
+            return orbit
+        boundary = jnp.where(tally.clock <= tally.first, tally.first, tally.last)
+
+        def step(i: Integer, carry: tuple[State, Integer, Scalar, Flag]) -> tuple[State, Integer, Scalar, Flag]:
+            x, taken, last, _ = carry
+            t = member.time(orbit._replace(steps=orbit.steps + i))
+            new, _, converged = member.advance(t, x, orbit.basis, member.setup.dt, Count(jnp.ones_like(taken)))
+            low, high = self.function(x) - self.value, self.function(new) - self.value
+            change, bend = high - low, jnp.abs(high - low - last)
+            plain = converged & ((low * high > 0) | (self.sense * change < 0))
+            plain &= (jnp.abs(change) > 2 * bend) | (jnp.abs(low) > 4 * bend)
+            return jnp.where(plain, new, x), taken + plain, change, ~plain
+
+        count = Count(jnp.minimum(most, boundary - tally.clock - 1))
+        start = orbit.x, jnp.zeros_like(orbit.steps), tally.own.rate, jnp.zeros((), bool)
+        x, taken, *_ = repeat(step, start, count, unless=lambda carry: carry[3])
+        rate = self._height(x, self._velocity(member, x, member.time(orbit._replace(steps=orbit.steps + taken))))[1]
+        tally = tally._replace(
+            clock=tally.clock + taken, own=tally.own._replace(rate=jnp.where(taken > 0, rate, tally.own.rate))
+        )
+        return orbit._replace(x=x, steps=orbit.steps + taken, memo=tally)
 
     def _passes(self, before: State, after: State, starting: Flag) -> tuple[Flag, Flag, Scalar, Scalar]:
         """Whether the surface lies between two states, and whether the run began on it; and their heights."""

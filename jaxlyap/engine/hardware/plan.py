@@ -63,7 +63,10 @@ class Signature(NamedTuple):
 
 
 def _like(leaf: Any, batched: bool) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(leaf.shape[batched:], leaf.dtype)
+    return _struct(leaf.shape[batched:], leaf.dtype)
+
+
+_struct = functools.lru_cache(1024)(jax.ShapeDtypeStruct)
 
 
 class Survey(NamedTuple):

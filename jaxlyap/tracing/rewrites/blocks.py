@@ -1,8 +1,7 @@
 """A jaxpr as one straight list of operations, each computed once, and which of their results are worth storing."""
 
 import collections
-import itertools
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +11,6 @@ from ..primitives import CALLS, ELEMENTWISE, moved_operands
 
 #: A result with several uses is stored if computing it again would take this many operations.
 _DEAR = 5
-#: A run is long if it has more operations than this many for each input and output, and this many more.
-_WORTH, _SHORTEST = 2, 20
 #: XLA stores these by itself.
 _STORED = {"div", "sqrt", "rsqrt", "exp", "log", "sin", "cos", "pow", "tanh"}
 
@@ -24,11 +21,6 @@ class Node(NamedTuple):
     eqn: Any
     operands: tuple[int, ...]
     results: range
-
-
-def is_scalar(node: Node) -> bool:
-    """Whether a node is arithmetic on scalars."""
-    return node.eqn.primitive.name in ELEMENTWISE and not node.eqn.outvars[0].aval.ndim
 
 
 class Block:
@@ -86,20 +78,6 @@ class Block:
                 self._nodes.append(Node(eqn, operands, self._seen[key]))
             numbers.update(zip(eqn.outvars, self._seen[key], strict=True))
         return list(map(read, jaxpr.outvars))
-
-    def stretches(self) -> Iterator[tuple[list[Node], list[int], dict[int, Any]]]:
-        """The nodes in runs. A long run of scalar arithmetic comes with its inputs, and its outputs' types."""
-        last = {number: i for i, node in enumerate(self.nodes) for number in node.operands}
-        last |= dict.fromkeys(self.results, len(self.nodes))
-        end = 0
-        for plain, group in itertools.groupby(self.nodes, is_scalar):
-            nodes = list(group)
-            end += len(nodes)
-            made = {node.results[0]: node.eqn.outvars[0].aval.dtype for node in nodes if plain}
-            known = {number for number, value in self.constants.items() if isinstance(value, np.ndarray)}
-            inputs = sorted({number for node in nodes for number in node.operands} - made.keys() - known)
-            outputs = {number: dtype for number, dtype in made.items() if last.get(number, 0) >= end}
-            yield nodes, inputs, outputs if len(nodes) > _WORTH * (len(inputs) + len(outputs)) + _SHORTEST else {}
 
     def worth_storing(self) -> set[int]:
         """XLA gives each stored result a loop of its own, and copies into that all the cheap arithmetic behind it."""

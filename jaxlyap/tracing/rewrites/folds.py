@@ -4,7 +4,7 @@ In a loop every scalar has a buffer of its own, and moving them costs three time
 """
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -18,7 +18,7 @@ from ..fallback import attempt
 Step = Callable[[list[Any], list[Any]], list[Any]]
 
 
-def fold(step: Step, carry: Sequence[Any], rows: Sequence[Any], length: int, *, counted: bool = True) -> list[Any]:
+def fold(step: Step, carry: Sequence[Any], rows: Sequence[Any], length: int) -> list[Any]:
     """The carry after `length` rows, at least two.
 
     XLA is free to regroup a reduction. So the rows are counted, and any other order than theirs gives NaN.
@@ -34,13 +34,7 @@ def fold(step: Step, carry: Sequence[Any], rows: Sequence[Any], length: int, *, 
     out = lax.reduce([*(unread(value.dtype) for value in carry), *rows], start, reducer, (0,))
     out = lax.optimization_barrier(out)  # StableHLO takes seconds to prune unused results
     sound = out[n] == length
-    return [lax.select(sound, v, v.dtype.type(np.nan)) if counted and v.dtype.kind == "f" else v for v in out[:n]]
-
-
-def in_registers(f: Callable[[list[Any]], list[Any]], arguments: Sequence[Any], dtypes: Iterable[Any]) -> list[Any]:
-    """`f(arguments)`, which are scalars, and whose results have these types. LLVM drops the first of the two turns."""
-    n, blanks = len(arguments), [np.zeros((), dtype) for dtype in dtypes]
-    return fold(lambda carry, _: [*carry[:n], *f(carry[:n])], [*arguments, *blanks], [], 2, counted=False)[n:]
+    return [lax.select(sound, v, v.dtype.type(np.nan)) if v.dtype.kind == "f" else v for v in out[:n]]
 
 
 @functools.cache

@@ -18,7 +18,7 @@ from ..primitives import ELEMENTWISE
 from ..sharing import computed_once
 from . import elementary
 from .blocks import Block, Node
-from .folds import can_fold, fold, in_registers
+from .folds import can_fold, fold
 from .widened import widen, widened
 
 #: For each value, whether it has the members' axis.
@@ -37,7 +37,7 @@ def in_lanes(f: Callable[[Any, Any], Any], width: int | None, *, store: bool = T
         closed, shapes = jax.make_jaxpr(f, return_shape=True)(shared, one)
         flags = (False,) * len(jax.tree.leaves(shared)) + (bool(width),) * len(jax.tree.leaves(own))
         wanted = (bool(width),) * len(closed.out_avals)
-        results = _Lanes(width or 1, store=store, folds=store and not width and can_fold()).run(
+        results = _Lanes(width or 1, store=store, folds=store and not width).run(
             closed, jax.tree.leaves((shared, own)), flags, wanted
         )
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
@@ -94,27 +94,9 @@ class _Lanes:
 
     def run(self, closed: Any, arguments: Sequence[Any], given: Flags, wanted: Flags) -> list[Any]:
         block, wide = self.block(closed), self.flags(closed, given)
-        values, stored = dict(enumerate(arguments)) | block.constants, block.worth_storing() if self.store else set()
-        for nodes, inputs, outputs in block.stretches() if self.folds else [(block.nodes, (), ())]:
-            if not outputs:
-                self._evaluate(nodes, values, wide, stored)
-                continue
-
-            def stretch(
-                given: list[Any], nodes: Any = nodes, inputs: Any = inputs, outputs: Any = outputs
-            ) -> list[Any]:
-                inner = block.constants | dict(zip(inputs, given, strict=True))
-                _Lanes(1, store=False, folds=False, branches=False)._evaluate(nodes, inner, set(), set())
-                return [inner[number] for number in outputs]
-
-            values.update(
-                zip(outputs, in_registers(stretch, [values[n] for n in inputs], outputs.values()), strict=True)
-            )
-        return self.widen([values[number] for number in block.results], self.result_flags(closed, given), wanted)
-
-    def _evaluate(self, nodes: Sequence[Node], values: dict[int, Any], wide: set[int], stored: set[int]) -> None:
-        angles = {}
-        for node in nodes:
+        values, angles = dict(enumerate(arguments)) | block.constants, {}
+        stored = block.worth_storing() if self.store else set()
+        for node in block.nodes:
             name, operands = node.eqn.primitive.name, [values[number] for number in node.operands]
             flags = tuple(number in wide for number in node.operands)
             double = bool(operands) and node.eqn.invars[0].aval.dtype == np.float64 and not is_constant(operands[0])
@@ -133,6 +115,7 @@ class _Lanes:
             values.update(
                 (n, computed_once(v) if n in stored else v) for n, v in zip(node.results, results, strict=True)
             )
+        return self.widen([values[number] for number in block.results], self.result_flags(closed, given), wanted)
 
     def _while(self, eqn: Any, operands: list[Any], flags: Flags, carried: Flags) -> list[Any]:
         test, body, i, j = _while_parts(eqn)
@@ -157,7 +140,7 @@ class _Lanes:
 
     def _scan(self, eqn: Any, operands: list[Any], flags: Flags, out: Flags) -> list[Any]:
         body, i, j = _scan_parts(eqn)
-        if self.folds and not any(flags) and self._is_straight(eqn):
+        if self.folds and not any(flags) and self._is_straight(eqn) and can_fold():
             return self._fold(eqn, operands)
 
         def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
