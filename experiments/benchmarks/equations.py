@@ -1,6 +1,7 @@
 """The systems as a JAX user writes them. This is all that jaxlyap is told about them."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -61,6 +62,14 @@ FUNCTIONS: dict[str, Callable[..., Array]] = {
     **{
         f.__name__: f for f in (chain, lorenz63, lorenz96, double_pendulum, rotating_bar, hydrogen, oscillators, rotors)
     },
+}
+
+SMALL_FLOWS: dict[str, Callable[[Array], Any]] = {
+    "Lorenz": lorenz63,
+    "Rössler": lambda x: [-x[1] - x[2], x[0] + 0.2 * x[1], 0.2 + x[2] * (x[0] - 5.7)],
+    "Thomas": lambda x: jnp.sin(jnp.roll(x, -1)) - 0.2 * x,
+    "Halvorsen": lambda x: -1.4 * x - 4 * (jnp.roll(x, -1) + jnp.roll(x, 1)) - jnp.roll(x, -1) ** 2,
+    "Sprott B": lambda x: [x[1] * x[2], x[0] - x[1], 1 - x[0] * x[1]],
 }
 
 

@@ -125,6 +125,55 @@ def recomputing(scale: float) -> tuple[float, str]:
     return _ratio(*(_chain_clvs(500 * scale, memory) for memory in ("2GB", "30MB")))
 
 
+def _best_ratio(small: Callable[[], object], large: Callable[[], object]) -> tuple[float, str]:
+    """The first call of each, which compiles, is never the best."""
+    return _ratio(*(min(seconds(call) for _ in range(4)) for call in (small, large)))
+
+
+def chains(scale: float) -> tuple[float, str]:
+    runs = [_varied("D1", t=1e3 * scale), _varied("D1", orbits=64, t=50 * scale)]
+    return runs[1].cost / runs[0].cost, ", ".join(f"{run.cost:.3g} µs" for run in runs)
+
+
+def vectors(count: int, scale: float) -> tuple[float, str]:
+    import jaxlyap as jl
+
+    model, x0, t = jl.models.HenonHeiles(), starts(HENON_HEILES, count), 1e5 * scale / count**0.7
+    options: dict[str, Any] = {"integrator": "srkn14a", "dt": 1 / 3, "progress": False}
+    return _best_ratio(
+        lambda: jl.spectrum(model, x0, 1.2 * t, **options), lambda: jl.clvs(model, x0, t, transient=t / 10, **options)
+    )
+
+
+def sections(scale: float) -> tuple[float, str]:
+    import jaxlyap as jl
+
+    model, x0 = jl.models.HenonHeiles(), starts(HENON_HEILES, 256)
+    section = partial(jl.section, model, x0, round(500 * scale), progress=False)
+    return _best_ratio(partial(jl.trajectory, model, x0, float(section().times[:, -1].mean()), progress=False), section)
+
+
+def history(_scale: float) -> tuple[float, str]:
+    import jaxlyap as jl
+
+    model = jl.models.FPUT(256)
+    call = partial(jl.spectrum, model, model.initial_state(), 12, progress=False)
+    return _best_ratio(partial(call, samples=0), call)
+
+
+def _first_call(name: str) -> tuple[float, str]:
+    import jaxlyap as jl
+
+    from .equations import SMALL_FLOWS
+
+    return seconds(lambda: jl.spectrum(jl.Flow(SMALL_FLOWS[name]), [1, 0.1, 0.5], 1e3, progress=False)), name
+
+
+def first_calls(_scale: float) -> tuple[float, str]:
+    found = [_apart(_first_call, name) for name in ("Lorenz", "Rössler", "Thomas", "Halvorsen", "Sprott B")]
+    return float(np.median([each for each, _ in found])), ", ".join(f"{name} {each:.2g} s" for each, name in found)
+
+
 def _apart(function: Callable, *arguments: Any) -> tuple[float, str]:
     return launch(cores()[-1:], function, *arguments).result()
 
@@ -136,6 +185,12 @@ CHECKS = {
     "time": Check("time for ten times the t", partial(longer, "A", 5e4), 13),
     "samples": Check("time for ten times the saved CLVs", partial(longer, "C", 1e4), 13),
     "recompiling": Check("seconds of compiling for a new start, parameter and t", partial(_apart, recompiling), 0.1),
+    "chains": Check("time for each of 64 DNA chains over one alone, k = 1", chains, 1),
+    "clvs": Check("time for CLVs over a spectrum, one orbit", partial(_apart, vectors, 1), 2),
+    "clvs256": Check("the same for 256 orbits", partial(_apart, vectors, 256), 2),
+    "sections": Check("time for sections over trajectories, 256 orbits", partial(_apart, sections), 3),
+    "history": Check("time with a history over without, 256 FPUT sites, t = 12", partial(_apart, history), 1.2),
+    "first": Check("median seconds of a first default call on a small flow", first_calls, 2),
     "million": Check("peak GB for 1e6 orbits", million, 2),
     "bounded": Check("peak GB for 80 CLVs over 1e4 ps, memory='500MB'", partial(_apart, bounded), 1.5),
     "recomputing": Check("time for those with R recomputed over stored", partial(_apart, recomputing), 2.5),

@@ -40,6 +40,13 @@ SETTINGS: dict[str, dict[str, Setting]] = {
         "L1": Setting("taylor", 1e-4),
         "L256": Setting("taylor", 1e-4, t=300, lanes=8),
         "L96": Setting("taylor", 1e-4, t=500, lanes=8),
+        "E1": Setting("taylor", 1e-11),
+        "E64": Setting("taylor", 1e-10, lanes=8),
+        "G1": Setting("taylor", 1e-9, lanes=2),
+        "G64": Setting("taylor", 1e-9, lanes=8),
+        "H1": Setting("taylor", 1e-9),
+        "O64": Setting("taylor", 1e-8, lanes=8),
+        "R64": Setting("taylor", 1e-9, lanes=8),
     },
     "lyapax": {
         **dict.fromkeys(["A", "A10"], Setting("rk6", 1 / 56, t=1e4)),

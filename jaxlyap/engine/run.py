@@ -90,9 +90,11 @@ class Run(Ensemble, Clock):
         self.progress = Progress(title, False if self.traced else options.get("progress"))
         self.journal = open_journal(options, self._identify, self.progress, spread=spread)
         lengths = [positive(length, name) for name, length in (finest or {}).items() if length is not None][::-1]
+        bounded = bool(lengths) or duration is not None
         duration = max(lengths, default=_DURATION) if duration is None else positive(duration, "t")
         starts = Starts(self.equations, self.parameters, self.x0, self.t0)
-        stepping = choose_stepping(system, starts, options, Request(lengths, duration, sampled, searched, self.traced))
+        request = Request(lengths, duration, bounded, self.k > 0, sampled, searched, self.traced)
+        stepping = choose_stepping(system, starts, options, request)
         self.setup, self.dt, self.interval, self.spacing, self.tol, self._names, self.complaints = stepping
         if self.k and not self.traced:
             self.setup = self.setup.replace(scales=find_scales(starts.spread()))

@@ -42,7 +42,7 @@ def _kind(result: Any) -> str:
     for kind in type(result).__mro__:
         if kind.__name__ in _FIGURES:
             return kind.__name__
-    raise TypeError(f"There is no figure of a {type(result).__name__}. Pass the result of an analysis.")
+    raise TypeError(f"There is no figure of a {type(result).__name__}. Pass the result of a built-in analysis.")
 
 
 def overview(result: Any, *, figure: Figure | None = None, **keywords: Any) -> Figure:

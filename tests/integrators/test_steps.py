@@ -13,7 +13,7 @@ from tests.integrators.stepping import COUPLED, DUFFING, SEPARABLE, X0, exact, f
 ORDERS = {
     "leapfrog": 2, "saba2": 2, "yoshida4": 4, "yoshida6": 6, "aba864": 4, "aba1064": 4,
     "srkn6b": 4, "srkn11b": 6, "srkn14a": 6, "gauss2": 2, "gauss4": 4, "gauss6": 6, "gauss8": 8,
-    "rk4": 4, "dopri5": 5, "dop853": 8,
+    "rk4": 4, "dopri5": 5, "dop853": 8, "gbs10": 10,
 }  # fmt: skip
 
 

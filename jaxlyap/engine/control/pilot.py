@@ -43,6 +43,8 @@ class Pilot(NamedTuple):
     balanced: bool
     #: The switches, with what the pilot learnt of them.
     jumps: Jumps
+    #: By how much the steps of a smooth Hamiltonian shrank and then grew again, as in a close passage.
+    plunge: float = 1
 
 
 class _Fall(NamedTuple):
@@ -168,4 +170,6 @@ def _summary(starts: Starts, jumps: Jumps, orbit: Orbit) -> Pilot:
     step = (orbit.pace.fraction[chosen] / log.count[chosen]).min() * horizon / controlled(starts.system).stride
     rough = set(np.flatnonzero(~jumps.cuts).tolist()) - (_followed(starts, jumps)[0].groups or set())
     unevenness = 1 if rough else (log.longest[chosen] / log.shortest[chosen]).max()
-    return Pilot(float(step), float(unevenness), bool(balanced), jumps)
+    smooth = starts.system.conserves_energy and not (len(jumps.sizes) or jumps.narrow or jumps.unseen)
+    plunges = (log.longest / log.shortest)[chosen & (orbit.pace.size > 100 * log.shortest) & smooth]
+    return Pilot(float(step), float(unevenness), bool(balanced), jumps, float(plunges.max(initial=1)))

@@ -15,7 +15,7 @@ from ..orbit import Control, Setup
 from . import times
 from .jacobian import is_doubtful
 from .jumps import Jumps, find_jumps, with_near_tails
-from .pilot import fly, scout
+from .pilot import Pilot, fly, scout
 from .pulses import longest_step
 from .starts import Starts
 from .tuning import tune, tune_named
@@ -29,6 +29,8 @@ _SHORTEST = 1e-18
 _UNEVEN, _DEARER = 30, 4
 #: They are given up for an orbit whose energy error passes this many `tol`.
 _LIMIT = 10
+#: Steps shrink this much in a Kepler orbit of eccentricity 0.9998, where the exponents' error passes a few percent.
+_DEEPEST = 1e6
 
 
 class Stepping(NamedTuple):
@@ -52,6 +54,9 @@ class Request(NamedTuple):
     #: Lengths of time that a chosen `dt` should divide, the one that matters most first; and the run's own length.
     lengths: Sequence[float]
     duration: float
+    #: Whether that length was given, and whether there are tangent vectors.
+    bounded: bool
+    vectors: bool
     #: Whether samples are saved at the default spacing, and whether each step is searched for events.
     sampled: bool
     searched: bool
@@ -84,10 +89,17 @@ def choose_stepping(system: System, starts: Starts, options: Mapping[str, Any], 
     jumps = find_jumps(few, duration)
     longest = extras.get("max_step") or (longest_step(few, duration) if frozen.driven else math.inf)
     adapts, watched, spacing = tol is not None and integrator.estimates, "tol" in extras, tau or 1
+    complaints: list[str] = []
     if dt is None:
         assert tol is not None
         named = integrator if name else None
-        integrator, dt, tau, spacing, jumps = _chosen(starts, named, tol, tau, jumps, longest, request)
+        integrator, dt, tau, spacing, pilot = _chosen(starts, named, tol, tau, jumps, longest, request)
+        jumps = pilot.jumps
+        if pilot.plunge > _DEEPEST and request.vectors:
+            complaints.append(
+                f"A close passage makes the steps {pilot.plunge:.0e} times shorter. Tangent vectors lose most of their "
+                "digits there, and can show false chaos. Regularise the coordinates, or soften the force."
+            )
         adapts, watched = integrator.estimates, name is None or watched
     elif not request.traced:
         jumps = scout(starts, tol or _checked_tol(None, frozen.state.dtype), jumps, longest, adapts=adapts)
@@ -103,7 +115,7 @@ def choose_stepping(system: System, starts: Starts, options: Mapping[str, Any], 
     setup = Setup(frozen, integrator, wide(dt), wide(starts.t0), watches=adapts or not request.traced)
     setup = setup.replace(checks_jacobian=doubtful and not request.traced)
     spelled = _spelled(integrator, tol=tol, max_step=longest if longest < math.inf else None)
-    names, complaints = (integrator.name, integrator.name), []
+    names = integrator.name, integrator.name
     if adapts:
         setup, names = setup.replace(control=control(tol)), (spelled, spelled)
     elif jumps.jumps.any() or ("qr" in extras and request.traced):
@@ -135,31 +147,33 @@ def _chosen(
     jumps: Jumps,
     longest: float,
     request: Request,
-) -> tuple[Integrator, float, float, float, Jumps]:
-    """The integrator, `dt`, `tau`, the default time between samples and the jumps, for a run that has no `dt`."""
-    frozen, step = starts.system, math.inf
+) -> tuple[Integrator, float, float, float, Pilot]:
+    """The integrator, `dt`, `tau`, the default time between samples and the pilot, for a run that has no `dt`."""
+    frozen, pilot = starts.system, Pilot(math.inf, 1, balanced=False, jumps=jumps)
     adapts = named is None or named.estimates
     if not request.traced:
         starts = starts.demanding()
-        step, unevenness, balanced, jumps = fly(starts, tol, jumps, longest)
+        pilot = fly(starts, tol, jumps, longest)
     elif not adapts:
         raise ValueError(
             "Choosing a fixed step to meet tol needs concrete values, which jit, vmap and grad hide. Leave integrator "
             "out, to have the steps follow the error, or set dt."
         )
-    own = tau or times.default_tau(step, request.duration, frozen.state.dtype)
-    spacing = tau or times.default_spacing(step, request.duration, own)
+    step, unevenness, balanced, jumps, _ = pilot
+    duration = request.duration if request.bounded or step == math.inf else max(request.duration, 1e3 * step)
+    own = tau or times.default_tau(step, duration, frozen.state.dtype)
+    spacing = tau or times.default_spacing(step, duration, own)
     lengths = [*request.lengths, *[spacing] * request.sampled, own]
     span = times.common_span(lengths, own, most_parts=4)
     if named and not adapts:
-        return named, tune_named(starts, named, tol, span, jumps), own, spacing, jumps
+        return named, tune_named(starts, named, tol, span, jumps), own, spacing, pilot
     suits = named is None and not request.traced and balanced and not jumps.jumps.any() and not request.searched
     suits = suits and not jumps.narrow and unevenness < _UNEVEN
     if suits and (found := tune(starts, candidates(frozen), tol, span, math.ceil(_DEARER * (span / step + 1)))):
-        return *found, own, spacing, jumps
+        return *found, own, spacing, pilot
     span = times.common_span(lengths, own, most_parts=1000)
     parts = 10 ** max(1, math.ceil(math.log10(span / step))) if step < math.inf else 100
-    return named or controlled(frozen), span / parts, own, spacing, jumps
+    return named or controlled(frozen), span / parts, own, spacing, pilot
 
 
 def _checked_tol(tol: float | None, dtype: np.dtype) -> float:

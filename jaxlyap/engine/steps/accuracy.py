@@ -65,7 +65,8 @@ def excess(
 ) -> Scalar:
     """The error of a step over what is allowed. `start` and `end` are the state and a tangent vector.
 
-    That is the `probe_vector`, unless this is given as `probe`. `tols` are the step's tolerance and the run's. `lateness` is the time over the step, if the equations read it.
+    That is the `probe_vector`, unless this is given as `probe`. `tols` are the step's tolerance and the run's.
+    `lateness` is the time over the step, if the equations read it.
     """
     (x, v), (new, moved), limits = start, end, jnp.finfo(stride.dtype)
     change = jnp.abs(new - x)

@@ -62,6 +62,8 @@ class Checkpoint(Journal):
         extends = first in last and stage[first] > last[first]
         if text := differences(index["call"] | {name: call[name] for name in stage if extends}, call):
             hint = f" It can only be extended to a larger {first}." if text.startswith(f"{first} (") else ""
+            if extends and "dt (" in text:
+                hint = " To extend a run that chose its own steps, give the integrator, dt and tau of its settings."
             if "the equations" in text and index["jax"] != jax.__version__:
                 hint = f" It was made with JAX {index['jax']}, which may trace the same equations differently."
             raise self._refusal(text, hint)

@@ -4,6 +4,7 @@ XLA's CPU back end calls the C library for these, one element at a time. Arithme
 polynomials are Chebyshev interpolants, and the reductions are those of Cody and Waite (1980).
 """
 
+import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -29,7 +30,7 @@ _ARTANH = (0.666666666666667, 0.3999999999989889, 0.28571428626253836, 0.2222221
 # fmt: on
 
 #: The exponents that `power` takes.
-EXPONENTS = frozenset(n / 2 for n in range(-7, 9) if n)
+EXPONENTS = frozenset(n / 2 for n in range(-7, 9) if n not in (0, -6))
 
 
 def _polynomial(terms: Sequence[float], z: Array) -> Array:
@@ -45,12 +46,11 @@ def sine_and_cosine(x: Array, *, branch: bool = True) -> tuple[Array, Array]:
     """Both, to 2 ulp. The C library takes the elements beyond about 1e8; without `branch`, LLVM has to skip it."""
     x = computed_once(x)
     turns = lax.round(x * (2 / np.pi), lax.RoundingMethod.TO_NEAREST_EVEN)
-    r = x
-    for part in _HALF_PI:
-        r = r - turns * part
-    r = computed_once(r)
-    z = r * r
-    sine, cosine = computed_once((r + r * z * _polynomial(_SINE, z), 1 + z * (z * _polynomial(_COSINE, z) - 0.5)))
+    exact = x - turns * _HALF_PI[0] - turns * _HALF_PI[1]
+    r = computed_once(exact - turns * _HALF_PI[2])
+    z, rest = r * r, computed_once(exact - r - turns * _HALF_PI[2] - turns * _HALF_PI[3])
+    sine = computed_once(r + (rest * (1 - z / 2) + r * z * _polynomial(_SINE, z)))
+    cosine = computed_once(1 + (z * (z * _polynomial(_COSINE, z) - 0.5) - r * rest))
     # The cosine and the sine of so many quarter turns, each 0, 1 or -1.
     quadrant = turns - 4 * lax.round(turns / 4, lax.RoundingMethod.TO_NEAREST_EVEN)
     a, b = 1 - lax.abs(quadrant), quadrant * (2 - lax.abs(quadrant))
@@ -79,9 +79,16 @@ def logarithm(x: Array) -> Array:
 
 
 def power(x: Array, exponent: float) -> Array:
-    """A power in `EXPONENTS`, by products and a square root, each of which may add half an ulp."""
-    whole, half = divmod(int(abs(2 * exponent)), 2)
-    result = lax.integer_pow(x, whole)
-    if half:
-        result = lax.abs(result * lax.sqrt(jnp.where(x == -np.inf, np.inf, x)))
+    """A power in `EXPONENTS`, to 2 ulp, by products and a square root."""
+    n = int(abs(2 * exponent))
+    result = lax.integer_pow(x, n // 2)
+    if n % 2:
+        root = lax.sqrt(jnp.where(x == -np.inf, np.inf, x))
+        result = lax.abs(result * root)
+    if n % 2 and not -1 < exponent < 3:
+        # The roundings would add up. But the root's first 7 bits have exact powers, and the rest is a correction.
+        head = lax.bitcast_convert_type(lax.bitcast_convert_type(root, np.uint64) & ~np.uint64(2**46 - 1), x.dtype)
+        share, exact = (x - head * head) / (head * (head + root)), lax.integer_pow(head, n)
+        correction = share * _polynomial([float(math.comb(n, i + 1)) for i in range(n)], share)
+        result = lax.select((result > 0) & (result < np.inf), exact + exact * correction, result)
     return computed_once(result) if exponent > 0 else 1 / result

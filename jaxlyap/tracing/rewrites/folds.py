@@ -46,6 +46,6 @@ def can_fold() -> bool:
 
     def check() -> bool:
         with jax.core.eval_context():
-            return bool(jax.jit(digits)(np.float32([0, 1, 1, 0, 1, 0, 0, 0, 1])) == 0b1011010001)
+            return bool(jax.jit(digits)(np.array([0, 1, 1, 0, 1, 0, 0, 0, 1], np.float32)) == 0b1011010001)
 
     return attempt("folds", check, bool)

@@ -176,3 +176,11 @@ def test_a_result_shows_its_numbers_as_text_and_as_html():
     assert "-0.962424" in repr(result)
     assert "<td>-0.962424</td>" in result._repr_html_()
     assert "&lt;cat&gt;" in result._repr_html_()
+
+
+def test_the_default_history_of_many_vectors_falls_on_whole_intervals():
+    rates = np.linspace(0.5, -0.5, 128)
+    result = jl.spectrum(jl.Flow(lambda x: rates * x), np.ones(128), 3.5, dt=0.05, integrator="rk4", basis=np.eye(128))
+    assert result.history.shape == (70, 128)
+    np.testing.assert_allclose(np.unique(result.times), [1, 2, 3, 3.5])
+    np.testing.assert_allclose(result.history, np.broadcast_to(rates, (70, 128)), atol=1e-8)

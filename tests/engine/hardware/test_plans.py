@@ -82,3 +82,18 @@ def test_a_chain_too_long_for_one_kernel_runs():
     """Uniform motion of a long chain is that of one site."""
     long, short = (jl.spectrum(jl.models.PBD("A" * n), np.repeat([0.0, 0.03], n), 0.3, k=1) for n in (4200, 12))
     np.testing.assert_allclose(long.state[::4200], short.state[::12], atol=1e-13)
+
+
+@pytest.mark.parametrize("n", [3, 20], ids=["scalars", "arrays"])
+def test_an_ensemble_of_chains_shares_the_lanes(force, n):
+    """Three sites index their neighbours, which only scalars can fuse."""
+    plans = []
+    force(lambda *given, **rest: plans.append(plan.choose_plan(*given, **rest)) or plans[-1])
+    potential = _by_indices if n == 3 else lambda q: (q @ q + jnp.sum((jnp.roll(q, 1) - q) ** 2)) / 2
+    starts = np.random.default_rng(0).normal(size=(20, 2 * n))
+    result = jl.spectrum(jl.Hamiltonian(lambda q, p: p @ p / 2 + potential(q)), starts, 1, dt=0.02, k=1)
+    rates, modes = np.linalg.eigh(_ring(n))
+    q, p = starts[:, :n] @ modes, starts[:, n:] @ modes
+    expected = (q * np.cos(rates**0.5) + p * np.sin(rates**0.5) / rates**0.5) @ modes.T
+    np.testing.assert_allclose(result.state[:, :n], expected, atol=1e-9)
+    assert (plans[0].width, plans[0].fuse) == (32, True)

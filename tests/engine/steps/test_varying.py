@@ -117,3 +117,32 @@ def test_the_settings_repeat_the_run(name):
 def test_a_collision_fails_by_name():
     with pytest.warns(jl.LyapunovWarning, match="singular"):
         assert not jl.spectrum(KEPLER, [1, 0, 0, 0], 5).ok
+
+
+@pytest.mark.parametrize("share", [0.03, 0.5, 0.97])
+@pytest.mark.parametrize("splits", [False, True])
+def test_a_sudden_change_anywhere_in_a_step_shows_in_its_error(share, splits):
+    push = lambda t: (1 + (t - share) / jnp.sqrt((t - share) ** 2 + 1e-20)) / 2  # noqa: E731
+    system = jl.Hamiltonian(lambda t, q, p: p @ p / 2 - push(t) * q[0], driven=True)
+    system = system if splits else jl.Flow(lambda t, x: [x[1], push(t)], driven=True)
+    result = jl.trajectory(system, [0, 1], 1, dt=1, integrator="gbs10(tol=1e-9, max_step=1)")
+    np.testing.assert_allclose(result.states[-1], [1 + (1 - share) ** 2 / 2, 2 - share], atol=1e-7)
+
+
+def test_a_fast_mode_that_the_orbit_leaves_at_rest_sets_the_steps():
+    """The second oscillator's vectors turn 40 times faster than the orbit."""
+    system = jl.Hamiltonian(lambda q, p: p @ p / 2 + q[0] ** 4 / 4 + 800 * q[1] ** 2 + q[0] * p[0] / 5)
+    result = jl.spectrum(system, [1, 0, 0, 0], 10, basis=np.eye(4)[:, [0, 1]])
+    assert result.exponents[1] == pytest.approx(np.log(np.hypot(np.cos(400), 40 * np.sin(400))) / 10, abs=1e-6)
+
+
+def test_a_passage_too_close_for_the_vectors_warns():
+    with pytest.warns(jl.LyapunovWarning, match="close passage.*false chaos"):
+        jl.spectrum(KEPLER, aphelion(0.99999), 20, k=1)
+
+
+def test_a_section_waits_long_enough_in_any_units():
+    earth = jl.Hamiltonian(lambda q, p: p @ p / 2 - 1.327e20 / jnp.linalg.norm(q))
+    year = 2 * np.pi * np.sqrt(1.496e11**3 / 1.327e20)
+    result = jl.section(earth, [1.496e11, 0, 0, 2 * np.pi * 1.496e11 / year], 3, 1)
+    np.testing.assert_allclose(result.times, year * np.arange(1, 4), rtol=1e-7)
