@@ -57,7 +57,7 @@ def run_rows(
     if setup.system.conserves_energy:
         now, kinetic = _energies(member, orbit.x)
         fresh, first = (
-            Energy(now, now, jnp.zeros_like(now), kinetic),
+            Energy(now, now, jnp.zeros_like(now), kinetic, kinetic),
             (orbit.steps == 0) & (member.fraction(orbit) == 0),
         )
         orbit = orbit._replace(energy=jax.tree.map(lambda new, old: jnp.where(first, new, old), fresh, orbit.energy))
@@ -90,7 +90,9 @@ def _interval(member: Member, probe: Probe, before: Orbit, steps: Count, end: In
     if setup.system.conserves_energy:
         now, kinetic = _energies(member, orbit.x)
         drift = jnp.maximum(energy.drift, jnp.abs(now - energy.start))
-        energy = Energy(energy.start, now, drift, jnp.maximum(energy.kinetic, kinetic))
+        share = (steps.n / (jnp.abs(orbit.steps) + steps.n)).astype(now.dtype)
+        mean = energy.mean_kinetic + share * (kinetic - energy.mean_kinetic)
+        energy = Energy(energy.start, now, drift, jnp.maximum(energy.kinetic, kinetic), mean)
         # Next to an equilibrium, H can be smaller than the round-off in its own terms.
         size = jnp.maximum(jnp.maximum(jnp.abs(energy.start), energy.kinetic), 1e3 * limits.eps)
         status = fail(~(2 * drift <= size), Status.ENERGY_LOST, Status.COLLAPSED)

@@ -21,16 +21,17 @@ Modes = Float[AnyArray, " switches"]
 
 
 class Energy(NamedTuple):
-    """H at the start, H now, the largest difference between them so far, and the largest kinetic energy so far."""
+    """H at the start, H now, the largest difference between them so far, and the largest and mean kinetic energy."""
 
     start: Scalar
     now: Scalar
     drift: Scalar
     kinetic: Scalar
+    mean_kinetic: Scalar
 
     def scale(self, xp: ModuleType) -> Scalar:
-        """What errors are relative to: |H|, or the kinetic energy if H is next to nothing beside it."""
-        size = xp.where(abs(self.start) >= 1e-3 * self.kinetic, abs(self.start), self.kinetic)
+        """What errors are relative to: |H|, or the mean kinetic energy if H is next to nothing beside it."""
+        size = xp.where(abs(self.start) >= 1e-3 * self.mean_kinetic, abs(self.start), self.mean_kinetic)
         return xp.where(size == 0, 1, size)
 
 
@@ -137,7 +138,7 @@ class Setup(eqx.Module):
         pace = control and Pace(wide, wide, wide, zeros, full(np.nan, float, 1, control.switches))
         watch = Watch(full(np.nan, x.dtype), zeros, full(-1, x.dtype), zeros, none, full(0, bool))
         growth, status = full(0, float, basis.shape[-1]), full(0, np.int32)
-        return Orbit(x, basis, growth, none, status, Energy(*[zero] * 4), memo, pace, watch if self.watches else None)
+        return Orbit(x, basis, growth, none, status, Energy(*[zero] * 5), memo, pace, watch if self.watches else None)
 
 
 class Member(NamedTuple):

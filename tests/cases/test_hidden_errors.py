@@ -1,8 +1,10 @@
 """Errors that the start of a run doesn't meet: close passages, kinks and brief pulses."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import jaxlyap as jl
 from tests.cases import systems
@@ -21,8 +23,27 @@ def test_hydrogen_in_a_field():
 
 def test_a_comets_megno():
     kepler = jl.Hamiltonian(lambda q, p: p @ p / 2 - 1 / jnp.linalg.norm(q))
-    result = jl.megno(kepler, [1.999, 0, 0, np.sqrt(0.001 / 1.999)], 628)
-    assert result.values[-1] == pytest.approx(2, abs=0.1) and not result.chaotic
+    x0, w, times = np.array([1.999, 0, 0, np.sqrt(0.001 / 1.999)]), np.array([0.6, -0.2, 0.2, 0.8]), np.arange(629.0)
+    result = jl.megno(kepler, x0, 628, basis=w)
+    growth = np.log(np.linalg.norm(jax.jvp(lambda x: _kepler(x, times), (x0,), (w,))[1], axis=1))
+    y = np.append(0, np.cumsum((times[1:] + times[:-1]) * np.diff(growth)) / times[1:])
+    exact = np.trapezoid(y) / 628  # on its way up to 2
+    assert result.value == pytest.approx(exact, abs=0.01) and 1.8 < exact < 2 and not result.chaotic
+
+
+def _kepler(x, times):
+    """States by Gauss's f and g functions, for an orbit near that of e = 0.999 and period 2π from its far end."""
+    q, p = x[:2], x[2:]
+    r = jnp.linalg.norm(q)
+    a = 1 / (2 / r - p @ p)
+    c, s = 1 - r / a, q @ p / a**0.5
+    u = np.array([brentq(lambda u, t=t: u + 0.999 * np.sin(u) - t, t - 1, t + 1, xtol=1e-14) for t in times])
+    for _ in range(2):
+        u -= (u - c * jnp.sin(u) + s * (1 - jnp.cos(u)) - times / a**1.5) / (1 - c * jnp.cos(u) + s * jnp.sin(u))
+    now = a * (1 - c * jnp.cos(u) + s * jnp.sin(u))
+    f, g = 1 - a / r * (1 - jnp.cos(u)), times - a**1.5 * (u - jnp.sin(u))
+    df, dg = -(a**0.5) * jnp.sin(u) / (r * now), 1 - a / now * (1 - jnp.cos(u))
+    return jnp.hstack([jnp.outer(f, q) + jnp.outer(g, p), jnp.outer(df, q) + jnp.outer(dg, p)])
 
 
 def test_a_light_body_keeps_its_orbit():

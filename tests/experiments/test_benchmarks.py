@@ -34,7 +34,7 @@ def test_starts_have_the_thesis_energy(problem, energy):
 def test_every_fixed_step_divides_tau():
     for settings in SETTINGS.values():
         for name, setting in settings.items():
-            if setting.method not in ("taylor", "compact", "lyapynov", "rk45"):
+            if setting.method not in ("taylor", "compact", "lyapynov", "rk45", "tol"):
                 steps = CASES[name].tau / setting.step
                 assert steps == pytest.approx(round(steps), abs=1e-9)
 

@@ -140,7 +140,8 @@ def _flight(starts: Starts, tol: float, jumps: Jumps, longest: float) -> Orbit:
 def _learnt(starts: Starts, tol: float, jumps: Jumps, orbit: Orbit) -> Jumps:
     """Add the tails that a step can cross, and the jumps at which the steps collapsed."""
     log, horizon = orbit.memo, _HORIZONS[widest_float().itemsize][0]
-    jumps = jumps._replace(narrow=jumps.narrow | frozenset(jumps.tails[log.leapt.any(0)].tolist()))
+    if found := frozenset(jumps.tails[log.leapt.any(0)].tolist()) - jumps.narrow:
+        return jumps._replace(narrow=jumps.narrow | found)  # a flight that passed through them shows nothing more
     for i in np.flatnonzero(log.fall.depth > tol ** (-1 / 3)):
         size, depth, x, t = (part[i] for part in log.fall)
         point, span = starts.only(i)._replace(x=x, t0=float(t)), float(size) * horizon * min(float(depth), 300)

@@ -67,6 +67,8 @@ class _Lanes:
     def spread(self, node: Node, flags: Flags) -> Flags:
         """Which results of a node have the members' axis."""
         name, params = node.eqn.primitive.name, node.eqn.params
+        if not _is_entered(node.eqn):
+            return (any(flags),) * len(node.results)
         if name == "while":
             test, body, i, j = _while_parts(node.eqn)
             carried = self.settled(body, flags[i:j], flags[j:], ())
@@ -79,9 +81,9 @@ class _Lanes:
             body, i, j = _scan_parts(node.eqn)
             carried = self.settled(body, flags[:i], flags[i:j], flags[j:])
             return carried + self.result_flags(body, flags[:i] + carried + flags[j:])[j - i :]
-        if name == "cond" and not flags[0] and not params.get("branches_platforms"):
+        if not flags[0]:
             return _either(*(self.result_flags(branch, flags[1:]) for branch in params["branches"]))
-        return (any(flags),) * len(node.results)
+        return (True,) * len(node.results)
 
     def settled(self, body: Any, before: Flags, carried: Flags, after: Flags) -> Flags:
         """The flags of a loop's carry, once another turn changes none."""
@@ -100,7 +102,7 @@ class _Lanes:
             name, operands = node.eqn.primitive.name, [values[number] for number in node.operands]
             flags = tuple(number in wide for number in node.operands)
             double = bool(operands) and node.eqn.invars[0].aval.dtype == np.float64 and not is_constant(operands[0])
-            if name in ("while", "scan", "cond") and not node.eqn.params.get("branches_platforms"):
+            if _is_entered(node.eqn):
                 results = getattr(self, f"_{name}")(node.eqn, operands, flags, self.spread(node, flags))
             elif name in ("sin", "cos") and double:
                 if node.operands not in angles:
@@ -182,6 +184,14 @@ class _Lanes:
             members = operands[0] == number
             results = lax.cond(members.any(), functools.partial(taken, members, branch), list, results)
         return results
+
+
+def _is_entered(eqn: Any) -> bool:
+    """Loops and branches are, but for a `while` that is already under `vmap`, and a choice by the platform."""
+    name = eqn.primitive.name
+    if name == "while":
+        return not eqn.params["cond_jaxpr"].out_avals[0].shape
+    return name == "scan" or (name == "cond" and not eqn.params.get("branches_platforms"))
 
 
 def _either(*flags: Flags) -> Flags:
