@@ -48,14 +48,14 @@ def moves(a, x):
 @pytest.mark.parametrize("f", [own_lengths, own_and_shared_lengths, branches, rows, short_scan, moves])
 def test_it_equals_the_program_as_written(f, scalar):
     expected, g = jax.tree.leaves(jax.jit(jax.vmap(f, (None, 0), -1))(SHARED, X)), scalarise(f) if scalar else f
-    together, alone = jax.jit(in_lanes(g, len(X)))(SHARED, X.T), jax.jit(in_lanes(g, None))(SHARED, X[0])
+    together, alone = jax.jit(in_lanes(g, len(X)))(SHARED, X.T), jax.jit(in_lanes(g, None, folds=True))(SHARED, X[0])
     for wanted, many, one in zip(expected, jax.tree.leaves(together), jax.tree.leaves(alone), strict=True):
         np.testing.assert_allclose(many, wanted, rtol=1e-14)
         np.testing.assert_allclose(one, wanted[..., 0], rtol=1e-14)
 
 
 def test_a_short_scan_of_scalars_is_folded():
-    program = jax.make_jaxpr(in_lanes(scalarise(short_scan), None))(SHARED, X[0])
+    program = jax.make_jaxpr(in_lanes(scalarise(short_scan), None, folds=True))(SHARED, X[0])
     assert {"reduce", "scan"} & {eqn.primitive.name for eqn in equations(program.jaxpr)} == {"reduce"}
 
 

@@ -103,7 +103,7 @@ def choose_plan(found: Survey, members: int, k: int, *, platform: str, fusable: 
         width = _LANES if scalar and members > _LANES // 2 else _LANES // 2
         return Plan(width, scalar=scalar and not fuses, scalar_steps=scalar and fuses, fuse=True)
     if scalar:
-        return Plan(scalar=True, fuse=True, unroll=True)
+        return Plan(scalar=True, fuse=True, unroll=xla.loops_spill())
     if k > SMALL:
         return Plan(fuse_steps=fusable, householder=False)
     if fuses:
@@ -128,7 +128,7 @@ def tiled(f: Callable[..., Any], plan: Plan) -> Callable[[Any, Any], Any]:
         axis = -1 if plan.scalar or plan.fuse else 0
         if plan.width == 1:
             enter, leave = (lambda leaf: leaf[0]), (lambda leaf: leaf[None])
-            one = in_lanes(one, None, store=plan.scalar) if plan.fuse else one
+            one = in_lanes(one, None, store=plan.scalar, folds=plan.scalar and plan.unroll) if plan.fuse else one
         else:
             enter, leave = (lambda leaf: jnp.moveaxis(leaf, 0, axis)), (lambda leaf: jnp.moveaxis(leaf, axis, 0))
             one = in_lanes(one, plan.width) if plan.fuse else jax.vmap(one, (None, axis), axis)

@@ -40,6 +40,11 @@ def cpu_options(largest: int, *, quick: bool = False) -> dict[str, Any]:
     return options | {"xla_backend_optimization_level": 1} if quick else options
 
 
+def loops_spill() -> bool:
+    """Whether a kernel's loops keep each scalar in memory, so that they gain from being unrolled and folded."""
+    return jax.__version_info__ < (0, 11)
+
+
 def _metadata_call() -> Callable[..., Any] | None:
     for name in ("jax.experimental.xla_metadata", "jax.experimental.scheduling_groups"):
         if importlib.util.find_spec(name) and hasattr(module := importlib.import_module(name), "xla_metadata_call"):

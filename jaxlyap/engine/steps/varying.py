@@ -9,6 +9,7 @@ from jax import lax
 
 from ...arrays import AnyArray, Flag, Integer, Scalar, State, Triangle, Vectors
 from ...linalg import SMALL
+from ...systems import Hamiltonian
 from ...tracing import Count, repeat
 from ..orbit import Member, Orbit, Pace, Probe
 from ..status import Status
@@ -122,7 +123,9 @@ def _try_step(
         ratio = jnp.zeros_like(size)
         status = jnp.where(jnp.isfinite(x).all(), status, Status.NOT_FINITE.value)
     else:
-        v, unroll = probe_vector(lax.stop_gradient(walk.x), stride), member.plan.unroll or member.plan.bounded
+        v = probe_vector(lax.stop_gradient(walk.x), stride)
+        # A flow's evaluations are usually too cheap to repay the compiling of an unrolled step.
+        unroll = member.plan.bounded or (member.plan.unroll and setup.system.kind is Hamiltonian)
         vectors = walk.w if own else jnp.concatenate([v[:, None], walk.w], 1)
         watched = (lambda w: w.sum(1)) if own else (lambda w: w[:, 0])
         x, w, errors = setup.integrator.attempt(held.system, t, walk.x, vectors, h, watched, unroll=unroll)

@@ -29,15 +29,20 @@ _FEWEST_LOGARITHMS = 4
 _LONGEST_FOLD = 32
 
 
-def in_lanes(f: Callable[[Any, Any], Any], width: int | None, *, store: bool = True) -> Callable[[Any, Any], Any]:
-    """`f(shared, own)`, where each leaf of `own` and of the results has a last axis of `width` members, if any."""
+def in_lanes(
+    f: Callable[[Any, Any], Any], width: int | None, *, store: bool = True, folds: bool = False
+) -> Callable[[Any, Any], Any]:
+    """`f(shared, own)`, where each leaf of `own` and of the results has a last axis of `width` members, if any.
+
+    `store` is for lanes and for scalars; `folds` keeps short scans over scalars in registers.
+    """
 
     def rewritten(shared: Any, own: Any) -> Any:
         one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), own) if width else own
         closed, shapes = jax.make_jaxpr(f, return_shape=True)(shared, one)
         flags = (False,) * len(jax.tree.leaves(shared)) + (bool(width),) * len(jax.tree.leaves(own))
         wanted = (bool(width),) * len(closed.out_avals)
-        results = _Lanes(width or 1, store=store, folds=store and not width).run(
+        results = _Lanes(width or 1, store=store, folds=folds).run(
             closed, jax.tree.leaves((shared, own)), flags, wanted
         )
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
