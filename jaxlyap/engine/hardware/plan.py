@@ -115,7 +115,8 @@ def choose_plan(found: Survey, members: int, k: int, *, platform: str, fusable: 
 def hot(f: Callable[..., Any], plan: Plan) -> Callable[..., Any]:
     """The part of a member's function in which most of the time goes, in the shape that the plan gives it."""
     if plan.fuse_steps:
-        return xla.fuse_if_safe(f)
+        rewritten = in_lanes(lambda given, _: f(*given), None)
+        return xla.fuse_if_safe(lambda *given: attempt("lanes", lambda: rewritten(given, None), lambda: f(*given)))
     return scalarise(f) if plan.scalar_steps else f
 
 
@@ -128,7 +129,7 @@ def tiled(f: Callable[..., Any], plan: Plan) -> Callable[[Any, Any], Any]:
         axis = -1 if plan.scalar or plan.fuse else 0
         if plan.width == 1:
             enter, leave = (lambda leaf: leaf[0]), (lambda leaf: leaf[None])
-            one = in_lanes(one, None, store=plan.scalar, folds=plan.scalar and plan.unroll) if plan.fuse else one
+            one = in_lanes(one, None, folds=plan.scalar and plan.unroll) if plan.fuse else one
         else:
             enter, leave = (lambda leaf: jnp.moveaxis(leaf, 0, axis)), (lambda leaf: jnp.moveaxis(leaf, axis, 0))
             one = in_lanes(one, plan.width) if plan.fuse else jax.vmap(one, (None, axis), axis)

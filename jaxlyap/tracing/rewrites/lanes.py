@@ -26,15 +26,14 @@ Flags = tuple[bool, ...]
 
 #: Fewer logarithms than this at once are left to the C library.
 _FEWEST_LOGARITHMS = 4
-_LONGEST_FOLD = 32
+#: The most turns in a fold, and the most operations in a body that is faster unrolled.
+_LONGEST_FOLD, _MOST_UNROLLED = 32, 120
 
 
-def in_lanes(
-    f: Callable[[Any, Any], Any], width: int | None, *, store: bool = True, folds: bool = False
-) -> Callable[[Any, Any], Any]:
+def in_lanes(f: Callable[[Any, Any], Any], width: int | None, *, folds: bool = False) -> Callable[[Any, Any], Any]:
     """`f(shared, own)`, where each leaf of `own` and of the results has a last axis of `width` members, if any.
 
-    `store` is for lanes and for scalars; `folds` keeps short scans over scalars in registers.
+    With `folds`, short scans over scalars are kept in registers.
     """
 
     def rewritten(shared: Any, own: Any) -> Any:
@@ -42,17 +41,15 @@ def in_lanes(
         closed, shapes = jax.make_jaxpr(f, return_shape=True)(shared, one)
         flags = (False,) * len(jax.tree.leaves(shared)) + (bool(width),) * len(jax.tree.leaves(own))
         wanted = (bool(width),) * len(closed.out_avals)
-        results = _Lanes(width or 1, store=store, folds=folds).run(
-            closed, jax.tree.leaves((shared, own)), flags, wanted
-        )
+        results = _Lanes(width or 1, folds=folds).run(closed, jax.tree.leaves((shared, own)), flags, wanted)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return rewritten
 
 
 class _Lanes:
-    def __init__(self, width: int, *, store: bool, folds: bool, branches: bool = True) -> None:
-        self.width, self.store, self.folds, self.branches = width, store, folds, branches
+    def __init__(self, width: int, *, folds: bool, branches: bool = True) -> None:
+        self.width, self.folds, self.branches = width, folds, branches
         self.block = functools.cache(Block)
         self.flags = functools.cache(self._flags)
 
@@ -102,7 +99,7 @@ class _Lanes:
     def run(self, closed: Any, arguments: Sequence[Any], given: Flags, wanted: Flags) -> list[Any]:
         block, wide = self.block(closed), self.flags(closed, given)
         values, angles = dict(enumerate(arguments)) | block.constants, {}
-        stored = block.worth_storing() if self.store else set()
+        stored = block.worth_storing() if self.width > 1 else set()
         for node in block.nodes:
             name, operands = node.eqn.primitive.name, [values[number] for number in node.operands]
             flags = tuple(number in wide for number in node.operands)
@@ -147,14 +144,16 @@ class _Lanes:
 
     def _scan(self, eqn: Any, operands: list[Any], flags: Flags, out: Flags) -> list[Any]:
         body, i, j = _scan_parts(eqn)
-        if self.folds and not any(flags) and self._is_straight(eqn) and can_fold():
-            return self._fold(eqn, operands)
+        options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
+        if self.folds and (options["unroll"] == 1 or len(self.block(body).nodes) > _MOST_UNROLLED):
+            if self._is_straight(eqn) and can_fold():
+                return self._fold(eqn, operands)
+            options["unroll"] = 1
 
         def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
             results = self.run(body, operands[:i] + carry + row, flags[:i] + out[: j - i] + flags[j:], out)
             return results[: j - i], results[j - i :]
 
-        options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
         carry, rows = lax.scan(step, self.widen(operands[i:j], flags[i:j], out[: j - i]), operands[j:], **options)
         return [*carry, *rows]
 
@@ -168,7 +167,7 @@ class _Lanes:
         return short and scalars and all(node.eqn.primitive.name in ELEMENTWISE for node in block.nodes)
 
     def _fold(self, eqn: Any, operands: list[Any]) -> list[Any]:
-        (body, i, j), inner = _scan_parts(eqn), _Lanes(1, store=False, folds=False, branches=False)
+        (body, i, j), inner = _scan_parts(eqn), _Lanes(1, folds=False, branches=False)
 
         def step(carry: list[Any], row: list[Any]) -> list[Any]:
             given = carry + row
