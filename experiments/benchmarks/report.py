@@ -4,12 +4,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import cycle
 from pathlib import Path
+from statistics import geometric_mean
 
 from matplotlib.figure import Figure
 
 from .cases import CASES, Case
 from .measure import Measurement
 from .settings import SETTINGS, Setting
+
+_PEERS = ("heyoka", "heyoka+ginelli", "lyapax", "pynamicalsys")
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,17 @@ def summary(rows: list[Row]) -> str:
     return table(["case", *tools, "times faster", "target", "met", "times faster than a + column"], lines)
 
 
+def lead(rows: list[Row]) -> str:
+    """The range and the geometric mean of jaxlyap's lead over the fastest peer. heyoka may have a CLV pass."""
+    ours = {row.case: row.result.cost for row in rows if row.tool == "jaxlyap" and row.result}
+    peers = [(row.case, row.result.cost) for row in rows if row.result and row.tool in _PEERS and row.case in ours]
+    ratios = [min(cost for case, cost in peers if case == name) / ours[name] for name in dict(peers)]
+    if not ratios:
+        return ""
+    low, high, mean = map(number, (min(ratios), max(ratios), geometric_mean(ratios)))
+    return f"Lead over the best peer in {len(ratios)} cases: {low} to {high} times, and {mean} in the geometric mean."
+
+
 def details(rows: list[Row]) -> str:
     def cells(row: Row) -> list[str]:
         if (result := row.result) is None:
@@ -119,7 +133,7 @@ def markdown(machine: dict[str, str], rows: list[Row], check_rows: list[CheckRow
             " energy or, for Lorenz, of the state after one time unit. A + column is a peer given the splitting scheme"
             " or the CLV algorithm that it lacks."
         )
-        parts += [legend, summary(rows), details(rows)]
+        parts += [legend, summary(rows), lead(rows), details(rows)]
     if check_rows:
         parts.append(checks(check_rows))
     return "\n\n".join(parts) + "\n"

@@ -13,8 +13,10 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .derivatives.mending import mend
+from .fallback import attempt
 from .interpret import bind, equations
 from .primitives import WITH_RULES
+from .rewrites.indices import with_known_indices
 from .rewrites.pairs import in_real_pairs
 from .rewrites.products import without_small_products
 
@@ -54,7 +56,9 @@ class Program(eqx.Module):
     constants: list[Any]
 
     def __init__(self, f: Callable[..., Any], *examples: Any, reverse: bool = False) -> None:
-        closed = _with_raw_keys(in_real_pairs(jax.make_jaxpr(lambda *arguments: f(*arguments))(*examples)))
+        traced = jax.make_jaxpr(lambda *arguments: f(*arguments))(*examples)
+        closed = attempt("known indices", lambda: with_known_indices(traced), lambda: traced)
+        closed = _with_raw_keys(in_real_pairs(closed))
         fixed = [np.asarray(value) if _is_index(value) else None for value in closed.consts]
         self.code = _Code(closed.jaxpr, fixed, reverse)
         self.constants = [jax.numpy.asarray(value) for value in closed.consts if not _is_index(value)]

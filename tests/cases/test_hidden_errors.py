@@ -75,14 +75,14 @@ def test_the_swinging_atwood_machine_near_its_pivot():
 
 
 def test_a_rotor_kicked_by_narrow_pulses():
-    """The standard map at K = 10 has 1.62, and pulses of this width 1.64."""
+    """The standard map at K = 10 has 1.62. The runs are short, since kicks weaken once p has wandered far."""
 
     def H(t, q, p):
         pulse = jnp.exp(-(((t % 1 - 0.5) / 0.002) ** 2) / 2) / (0.002 * np.sqrt(2 * np.pi))
         return p[0] ** 2 / 2 + 10 * jnp.cos(q[0]) * pulse
 
-    result = jl.spectrum(jl.Hamiltonian(H, driven=True), [1, 0.5], 1000)
-    assert result.exponents[0] == pytest.approx(1.64, abs=0.12)
+    result = jl.spectrum(jl.Hamiltonian(H, driven=True), [[q, 0.5] for q in np.linspace(1, 2, 12)], 150, transient=5)
+    assert result.mean().exponents[0] == pytest.approx(1.62, abs=0.08)
 
 
 PULSED = jl.Flow(lambda t, x: -x * (0.1 + jnp.where((t % 10 > 5) & (t % 10 < 5.02), 50, 0)), driven=True)

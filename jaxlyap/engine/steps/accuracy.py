@@ -25,11 +25,16 @@ class Budget(NamedTuple):
     energy: Scalar | None = None
 
     def for_step(self, x: State, new: State, h: Scalar) -> Scalar:
-        """Less is allowed where the kinetic energy dwarfs the total, as in a close passage."""
+        """Less is allowed where the kinetic energy dwarfs the total, as in a close passage.
+
+        But never less than the round-off in the positions does to the energy, which an angle that has wound up raises.
+        """
         if self.energy is None:
             return self.tol
-        kinetic = jnp.abs((jnp.split(x + new, 2)[1] * jnp.split(new - x, 2)[0]).sum() / (4 * h.astype(x.dtype)))
-        return self.tol * jnp.fmax(self.energy / (self.energy + 2 * kinetic), _LEAST_SHARE)
+        (q, p), (velocity, force) = jnp.split((x + new) / 2, 2), jnp.split((new - x) / h.astype(x.dtype), 2)
+        size = self.energy + jnp.abs((p * velocity).sum())
+        noise = 2 * jnp.finfo(x.dtype).eps * jnp.abs(q * force).sum() / size
+        return jnp.fmax(self.tol * jnp.fmax(self.energy / size, _LEAST_SHARE), jnp.where(noise < _LOOSEST, noise, 0))
 
 
 def budget(member: Member, orbit: Orbit) -> Budget:

@@ -1,4 +1,4 @@
-"""Write a program's small matrix products as multiplications and sums.
+"""Write a program's small matrix products and linear systems as multiplications and sums.
 
 Derivatives and `vmap` turn `p @ p` or `A @ x` into products of matrices. XLA hands those to a library, which is slow
 for small ones and keeps the loop around them from being one kernel.
@@ -16,6 +16,7 @@ from jax.extend.core import Literal
 from ..fallback import attempt
 from ..interpret import bind, equations
 from ..primitives import contraction
+from .inverses import is_small_solve, solve
 
 #: The most multiplications in a small product.
 _SMALL = 128
@@ -30,7 +31,7 @@ def _is_small_product(eqn: Any) -> bool:
 
 
 def _has_small_product(jaxpr: Any) -> bool:
-    return any(map(_is_small_product, equations(jaxpr)))
+    return any(_is_small_product(eqn) or is_small_solve(eqn) for eqn in equations(jaxpr))
 
 
 def as_sums(eqn: Any, operands: Sequence[Any]) -> list[Any]:
@@ -53,6 +54,8 @@ def without_small_products(jaxpr: Any, constants: Sequence[Any], *arguments: Any
         operands = [read(atom) for atom in eqn.invars]
         if _is_small_product(eqn):
             results = attempt("a product as sums", *(functools.partial(f, eqn, operands) for f in (as_sums, bind)))
+        elif is_small_solve(eqn):
+            results = [solve(*map(jnp.asarray, operands))]
         elif eqn.primitive.name == "jit" and _has_small_product(eqn.params["jaxpr"].jaxpr):
             results = without_small_products(eqn.params["jaxpr"].jaxpr, eqn.params["jaxpr"].consts, *operands)
         else:

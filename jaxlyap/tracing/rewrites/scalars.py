@@ -103,6 +103,9 @@ def _arithmetic(eqn: Any, operands: list[Any]) -> Sequence[np.ndarray] | None:
     name, places = eqn.primitive.name, moved_operands(eqn)
     if name == "seed":
         return [_objects(map(seed, _split(operands[0]).flat), eqn.outvars[0].aval.shape)]
+    if places or name == "scatter-add":  # indices that have come into a loop are elements, but may still be known
+        kept = places or (0, 2)
+        operands = [value if i in kept else _whole(value, eqn.invars[i].aval) for i, value in enumerate(operands)]
     if places:
         if not all(is_constant(value) for i, value in enumerate(operands) if i not in places):
             return None

@@ -146,3 +146,10 @@ def test_a_section_waits_long_enough_in_any_units():
     year = 2 * np.pi * np.sqrt(1.496e11**3 / 1.327e20)
     result = jl.section(earth, [1.496e11, 0, 0, 2 * np.pi * 1.496e11 / year], 3, 1)
     np.testing.assert_allclose(result.times, year * np.arange(1, 4), rtol=1e-7)
+
+
+def test_an_angle_that_has_wound_up_far():
+    rotors = jl.Hamiltonian(lambda q, p: p @ p / 2 - jnp.cos(q[0]) - jnp.cos(q[0] - q[1]) + p[0] * jnp.sin(q[1]) / 3)
+    starts = [[1 + 2 * np.pi * turns, 2 - 2 * np.pi * turns, 0.5, 1] for turns in (0, 1e6)]
+    near, far = jl.spectrum(rotors, starts, 5, k=1).exponents
+    np.testing.assert_allclose(far, near, atol=1e-7)
