@@ -46,7 +46,7 @@ SETTINGS: dict[str, dict[str, Setting]] = {
         "G64": Setting("taylor", 1e-9, lanes=8),
         "H1": Setting("taylor", 1e-9),
         "O64": Setting("taylor", 1e-8, lanes=8),
-        "R64": Setting("taylor", 1e-9, lanes=8),
+        "R64": Setting("taylor", 1e-10, lanes=8),
     },
     "lyapax": {
         **dict.fromkeys(["A", "A10"], Setting("rk6", 1 / 56, t=1e4)),

@@ -11,6 +11,8 @@ from ..primitives import CALLS, ELEMENTWISE, moved_operands
 
 #: A result with several uses is stored if computing it again would take this many operations.
 _DEAR = 5
+#: The most operations in a short block.
+LONG = 120
 #: XLA stores these by itself.
 _STORED = {"div", "sqrt", "rsqrt", "exp", "log", "sin", "cos", "pow", "tanh"}
 
@@ -78,6 +80,11 @@ class Block:
                 self._nodes.append(Node(eqn, operands, self._seen[key]))
             numbers.update(zip(eqn.outvars, self._seen[key], strict=True))
         return list(map(read, jaxpr.outvars))
+
+    def is_long_in_scalars(self) -> bool:
+        """Whether it has so much arithmetic on scalars that LLVM can't undo what XLA's copying does to it."""
+        sums = (node for node in self.nodes if node.eqn.primitive.name in ELEMENTWISE)
+        return sum(not node.eqn.outvars[0].aval.ndim for node in sums) > LONG
 
     def worth_storing(self) -> set[int]:
         """XLA gives each stored result a loop of its own, and copies into that all the cheap arithmetic behind it."""

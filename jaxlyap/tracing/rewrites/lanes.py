@@ -17,7 +17,7 @@ from ..interpret import bind, is_constant
 from ..primitives import ELEMENTWISE
 from ..sharing import computed_once
 from . import elementary
-from .blocks import Block, Node
+from .blocks import LONG, Block, Node
 from .folds import can_fold, fold
 from .widened import widen, widened
 
@@ -26,8 +26,7 @@ Flags = tuple[bool, ...]
 
 #: Fewer logarithms than this at once are left to the C library.
 _FEWEST_LOGARITHMS = 4
-#: The most turns in a fold, and the most operations in a body that is faster unrolled.
-_LONGEST_FOLD, _MOST_UNROLLED = 32, 120
+_LONGEST_FOLD = 32
 
 
 def in_lanes(f: Callable[[Any, Any], Any], width: int | None, *, folds: bool = False) -> Callable[[Any, Any], Any]:
@@ -99,7 +98,7 @@ class _Lanes:
     def run(self, closed: Any, arguments: Sequence[Any], given: Flags, wanted: Flags) -> list[Any]:
         block, wide = self.block(closed), self.flags(closed, given)
         values, angles = dict(enumerate(arguments)) | block.constants, {}
-        stored = block.worth_storing() if self.width > 1 else set()
+        stored = block.worth_storing() if self.width > 1 or (self.branches and block.is_long_in_scalars()) else set()
         for node in block.nodes:
             name, operands = node.eqn.primitive.name, [values[number] for number in node.operands]
             flags = tuple(number in wide for number in node.operands)
@@ -145,7 +144,7 @@ class _Lanes:
     def _scan(self, eqn: Any, operands: list[Any], flags: Flags, out: Flags) -> list[Any]:
         body, i, j = _scan_parts(eqn)
         options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
-        if self.folds and (options["unroll"] == 1 or len(self.block(body).nodes) > _MOST_UNROLLED):
+        if self.folds and (options["unroll"] == 1 or len(self.block(body).nodes) > LONG):
             if self._is_straight(eqn) and can_fold():
                 return self._fold(eqn, operands)
             options["unroll"] = 1
