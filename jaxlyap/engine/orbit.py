@@ -56,7 +56,7 @@ class Watch(NamedTuple):
     error: Scalar
     #: The largest size of each component.
     peak: State
-    #: With a fixed step, the roughest interval that is yet to be checked: a measure, and where it began.
+    #: With a fixed step, the roughest interval so far: a measure, and where it began.
     roughness: Scalar
     x: State
     steps: Integer

@@ -22,11 +22,11 @@ Runner = Callable[[Setup, np.ndarray, Orbit, int], Orbit]
 def check_steps(run: Runner, setup: Setup, members: np.ndarray, start: Orbit, end: Orbit, steps: int) -> np.ndarray:
     """Write the errors of these members into `end`, and fail those whose steps were too long. Returns the failed."""
     watch = end.watch
-    members = members[(watch.roughness[members] >= 0) & (end.status[members] == 0)]
+    members = members[(watch.roughness[members] > start.watch.roughness[members]) & (end.status[members] == 0)]
     if not len(members):
         return members
     errors = _step_errors(run, setup, members, start, end, steps)
-    watch.error[members], watch.roughness[members] = np.fmax(watch.error[members], errors), -1
+    watch.error[members] = np.fmax(watch.error[members], errors)
     failed = members[errors > (MEANINGLESS_ERROR if setup.limit is None else min(1e3 * setup.limit, MEANINGLESS_ERROR))]
     end.status[failed], end.steps[failed] = Status.INACCURATE, watch.steps[failed]
     return failed
