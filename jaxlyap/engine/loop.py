@@ -45,7 +45,7 @@ def run_rows(
 
         def interval(_: Integer, orbit: Orbit) -> Orbit:
             if probe.pauses and not singly and not plan.differentiated and not plan.bounded:
-                orbit = probe.hurry(member, orbit, end - orbit.steps - 1)
+                orbit = probe.hurry(member, orbit, end - orbit.steps - steps.n)
             return _interval(member, probe, orbit, steps, end if singly else orbit.steps + steps.n)
 
         orbit = repeat(interval, orbit._replace(memo=probe.resume(orbit)), intervals, unless=over)
