@@ -3,6 +3,5 @@
 from .adaptive import Adaptive
 from .base import Advanced, Integrator
 from .choice import NAMES, candidates, choose, controlled
-from .runge_kutta import RungeKutta
 
-__all__ = ["NAMES", "Adaptive", "Advanced", "Integrator", "RungeKutta", "candidates", "choose", "controlled"]
+__all__ = ["NAMES", "Adaptive", "Advanced", "Integrator", "candidates", "choose", "controlled"]

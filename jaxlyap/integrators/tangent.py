@@ -13,7 +13,7 @@ from ..tracing import computed_once, dependence, jacobian_product
 #: Up to this size the whole Jacobian is formed, when there are enough vectors to share it.
 _DENSE = 8
 _MOST_DIAGONALS = 16
-#: Up to this size a state may be taken apart into scalars; and fewer vectors than this don't repay a Jacobian.
+#: Neither a state up to this size nor fewer vectors than this repay a Jacobian.
 _SHORT, _MANY = 16, 12
 
 

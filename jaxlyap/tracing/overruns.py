@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .interpret import bind, interpret, is_constant
-from .primitives import ELEMENTWISE, moved_operands
+from .primitives import ELEMENTWISE, moved_operands, scan_parts
 
 
 class _Value(NamedTuple):
@@ -84,12 +84,11 @@ def _own(eqn: Any, values: list[_Value]) -> Any:
 
 def _in_scan(eqn: Any, values: list[_Value]) -> Any:
     """What any turn of a scan overruns. Of its carry, only what follows from known values alone is kept."""
-    body = eqn.params["jaxpr"]
-    j = sum(atom.aval.ndim == aval.ndim for atom, aval in zip(eqn.invars, body.in_avals, strict=True))
-    carried = sum(var.aval.ndim == aval.ndim for var, aval in zip(eqn.outvars, body.out_avals, strict=True))
+    body, i, j = scan_parts(eqn)
+    carried = j - i
     fixed, carry, rows = (
-        values[: j - carried],
-        *([v.known for v in part] for part in (values[j - carried : j], values[j:])),
+        values[:i],
+        *([v.known for v in part] for part in (values[i:j], values[j:])),
     )
 
     def turn(carry: list[Any], row: list[Any]) -> tuple[list[Any], Any]:

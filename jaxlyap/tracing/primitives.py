@@ -164,3 +164,18 @@ def reduced(eqn: Any, x: np.ndarray) -> np.ndarray:
     axes = eqn.params["axes"]
     terms = int(np.prod([x.shape[axis] for axis in axes]))
     return np.moveaxis(x, axes, range(-len(axes), 0)).reshape(eqn.outvars[0].aval.size, terms)
+
+
+def while_parts(eqn: Any) -> tuple[Any, Any, int, int]:
+    """A `while`'s test and body, and where the body's constants and the carry begin among the operands."""
+    params = eqn.params
+    i = params["cond_nconsts"]
+    return params["cond_jaxpr"], params["body_jaxpr"], i, i + params["body_nconsts"]
+
+
+def scan_parts(eqn: Any) -> tuple[Any, int, int]:
+    """A `scan`'s body, and where the carry and the rows begin among the operands."""
+    body = eqn.params["jaxpr"]
+    j = sum(atom.aval.ndim == inner.ndim for atom, inner in zip(eqn.invars, body.in_avals, strict=True))
+    carried = sum(var.aval.ndim == inner.ndim for var, inner in zip(eqn.outvars, body.out_avals, strict=True))
+    return body, j - carried, j

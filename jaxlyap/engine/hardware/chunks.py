@@ -59,7 +59,9 @@ def prepare(
     plan = choose_plan(found, members, k, platform=devices()[0].platform, fusable=fusable)
     records = found.results[1]
     size = plan.width * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(records))
-    most = _FEWEST_ROWS if members > _DENSE_ROWS * 8 else _DENSE_ROWS if dense else _ROWS if plan.fuse else _FEWEST_ROWS
+    most = _FEWEST_ROWS
+    if members <= _DENSE_ROWS * 8 and (dense or plan.fuse):
+        most = _DENSE_ROWS if dense else _ROWS
     block = int(np.clip(_BLOCK_BYTES // max(size, 1), 1, most))
     return kernel_for(f, plan, Signature.of(*arguments(block))), block, records
 

@@ -26,7 +26,7 @@ class Plan(NamedTuple):
 
     #: Members in a tile.
     width: int = 1
-    #: Whether arrays are taken apart into scalars, so that members fill the SIMD lanes.
+    #: Whether arrays are taken apart into scalars, in all of `f` or only in the integrator's steps.
     scalar: bool = False
     scalar_steps: bool = False
     #: Whether all of `f` is one kernel; failing that, whether the integrator's steps are, if they can be.

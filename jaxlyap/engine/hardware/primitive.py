@@ -154,14 +154,14 @@ _compiled = jax.jit(lambda leaves, job: job.bind(leaves), static_argnums=1)
 
 
 def _run(*leaves: Any, job: _Job, platform: str) -> list[Any]:
-    plan = choose_plan(job.survey(leaves), job.members, job.k, platform=platform, fusable=job.fusable)
+    found = job.survey(leaves)
+    plan = choose_plan(found, job.members, job.k, platform=platform, fusable=job.fusable)
     if plan.fuse and isinstance(job.f, _Pushed | _Pulled):
-        fusable, scalar = job.survey(leaves).fusable, plan.scalar or plan.scalar_steps
-        scalar = scalar and job.survey(leaves).cost <= _MOST_SCALAR
+        scalar = (plan.scalar or plan.scalar_steps) and found.cost <= _MOST_SCALAR
         if scalar and (isinstance(job.f, _Pulled) or job.members >= _FEWEST_SCALAR):
             plan = Plan(plan.width, scalar=True, fuse=True)
         else:
-            plan = Plan(fuse=fusable)
+            plan = Plan(fuse=found.fusable)
     if job.uneven and isinstance(job.f, _Pulled) and plan.width > 1:  # under vmap every loop would run to its bound
         plan = Plan(fuse=plan.fuse)
     shared, own = job.parted([jnp.asarray(leaf, leaf.dtype) for leaf in leaves])

@@ -42,7 +42,7 @@ class Block:
             if node.eqn.effects or needed.intersection(node.results):
                 kept.append(node)
                 needed.update(node.operands)
-        self.nodes, self.needed = kept[::-1], needed
+        self.nodes = kept[::-1]
 
     def _fresh(self, count: int) -> range:
         self._count += count

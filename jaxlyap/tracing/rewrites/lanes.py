@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from ..interpret import bind, is_constant
-from ..primitives import ELEMENTWISE
+from ..primitives import ELEMENTWISE, scan_parts, while_parts
 from ..sharing import computed_once
 from . import elementary
 from .blocks import LONG, Block, Node
@@ -71,7 +71,7 @@ class _Lanes:
         if not _is_entered(node.eqn):
             return (any(flags),) * len(node.results)
         if name == "while":
-            test, body, i, j = _while_parts(node.eqn)
+            test, body, i, j = while_parts(node.eqn)
             carried = self.settled(body, flags[i:j], flags[j:], ())
             if not self.result_flags(test, flags[:i] + carried)[0]:
                 return carried
@@ -79,7 +79,7 @@ class _Lanes:
             read = tuple(type(var).__name__ != "DropVar" for var in node.eqn.outvars)
             return self.settled(body, flags[i:j], _either(carried, read), ())
         if name == "scan":
-            body, i, j = _scan_parts(node.eqn)
+            body, i, j = scan_parts(node.eqn)
             carried = self.settled(body, flags[:i], flags[i:j], flags[j:])
             return carried + self.result_flags(body, flags[:i] + carried + flags[j:])[j - i :]
         if not flags[0]:
@@ -121,7 +121,7 @@ class _Lanes:
         return self.widen([values[number] for number in block.results], self.result_flags(closed, given), wanted)
 
     def _while(self, eqn: Any, operands: list[Any], flags: Flags, carried: Flags) -> list[Any]:
-        test, body, i, j = _while_parts(eqn)
+        test, body, i, j = while_parts(eqn)
         apart = self.result_flags(test, flags[:i] + carried)
 
         def goes_on(carry: list[Any]) -> Any:
@@ -142,7 +142,7 @@ class _Lanes:
         return lax.while_loop(lambda state: state[0].any(), step_some, (goes_on(start), start))[1]
 
     def _scan(self, eqn: Any, operands: list[Any], flags: Flags, out: Flags) -> list[Any]:
-        body, i, j = _scan_parts(eqn)
+        body, i, j = scan_parts(eqn)
         options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
         if self.folds and (options["unroll"] == 1 or len(self.block(body).nodes) > LONG):
             if self._is_straight(eqn) and can_fold():
@@ -158,7 +158,7 @@ class _Lanes:
 
     def _is_straight(self, eqn: Any) -> bool:
         """Whether a scan is a short one with no stacked results, whose body is plain arithmetic on scalars."""
-        body, i, j = _scan_parts(eqn)
+        body, i, j = scan_parts(eqn)
         block, params = self.block(body), eqn.params
         short = 1 < params["length"] <= _LONGEST_FOLD and not params["reverse"] and len(eqn.outvars) == j - i
         atoms = [atom for node in block.nodes for atom in node.eqn.invars]
@@ -166,7 +166,7 @@ class _Lanes:
         return short and scalars and all(node.eqn.primitive.name in ELEMENTWISE for node in block.nodes)
 
     def _fold(self, eqn: Any, operands: list[Any]) -> list[Any]:
-        (body, i, j), inner = _scan_parts(eqn), _Lanes(1, folds=False, branches=False)
+        (body, i, j), inner = scan_parts(eqn), _Lanes(1, folds=False, branches=False)
 
         def step(carry: list[Any], row: list[Any]) -> list[Any]:
             given = carry + row
@@ -207,18 +207,3 @@ def _chosen(members: Any, new: Any, old: Any) -> Any:
 
 def _is_simple(exponent: Any) -> bool:
     return is_constant(exponent) and not exponent.ndim and float(exponent) in elementary.EXPONENTS
-
-
-def _while_parts(eqn: Any) -> tuple[Any, Any, int, int]:
-    """The test and the body, and where the body's constants and the carry begin among the operands."""
-    params = eqn.params
-    i = params["cond_nconsts"]
-    return params["cond_jaxpr"], params["body_jaxpr"], i, i + params["body_nconsts"]
-
-
-def _scan_parts(eqn: Any) -> tuple[Any, int, int]:
-    """The body, and where the carry and the rows begin among the operands."""
-    body = eqn.params["jaxpr"]
-    j = sum(atom.aval.ndim == inner.ndim for atom, inner in zip(eqn.invars, body.in_avals, strict=True))
-    carried = sum(var.aval.ndim == inner.ndim for var, inner in zip(eqn.outvars, body.out_avals, strict=True))
-    return body, j - carried, j

@@ -18,7 +18,18 @@ from jax import lax
 
 from ..fallback import attempt
 from ..interpret import bind, equations, interpret, is_constant
-from ..primitives import CALLS, ELEMENTWISE, REDUCTIONS, contraction, move, moved_operands, reduced, scatter_targets
+from ..primitives import (
+    CALLS,
+    ELEMENTWISE,
+    REDUCTIONS,
+    contraction,
+    move,
+    moved_operands,
+    reduced,
+    scan_parts,
+    scatter_targets,
+    while_parts,
+)
 from .algebra import apply, combine, computed, seed, total
 
 #: Arrays with more elements than this stay whole.
@@ -147,10 +158,9 @@ def _gather(carried: Sequence[Any], avals: Sequence[Any]) -> list[Any]:
 
 
 def _while(eqn: Any, operands: list[Any]) -> list[Any] | None:
-    test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
+    test, body, i, j = while_parts(eqn)
     if test.out_avals[0].shape:  # it is under `vmap`, and each element of the batch stops on its own
         return None
-    i, j = eqn.params["cond_nconsts"], eqn.params["cond_nconsts"] + eqn.params["body_nconsts"]
     avals = body.out_avals
     fixed = _gather(_spread(operands[:j], [a.aval for a in eqn.invars[:j]]), [a.aval for a in eqn.invars[:j]])
 
@@ -164,11 +174,8 @@ def _while(eqn: Any, operands: list[Any]) -> list[Any] | None:
 
 
 def _scan(eqn: Any, operands: list[Any]) -> list[Any]:
-    body = eqn.params["jaxpr"]
-    outer = [atom.aval for atom in eqn.invars]
-    j = sum(a.ndim == b.ndim for a, b in zip(outer, body.in_avals, strict=True))
-    carried = sum(var.aval.ndim == b.ndim for var, b in zip(eqn.outvars, body.out_avals, strict=True))
-    i, avals = j - carried, body.out_avals[:carried]
+    (body, i, j), outer = scan_parts(eqn), [atom.aval for atom in eqn.invars]
+    carried, avals = j - i, body.out_avals[: j - i]
     fixed = _gather(_spread(operands[:i], outer[:i]), outer[:i])
 
     def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:

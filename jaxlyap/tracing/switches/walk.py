@@ -10,6 +10,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 
 from ...arrays import AnyArray
 from ..interpret import bind, equations
+from ..primitives import scan_parts
 from .forms import Forms
 from .rules import LONGEST, RULES, Holder, depth, has_rule, has_tail, is_beyond_rules
 
@@ -155,10 +156,9 @@ class _Walk:
         return any(map(has_switches, inner)) or (name != "cond" and any(map(has_tails, inner)))
 
     def _unrolled(self, eqn: Any, operands: list[Any], varies: list[bool]) -> tuple[list[Any], list[bool]]:
-        body, order = eqn.params["jaxpr"], range(eqn.params["length"])[:: -1 if eqn.params["reverse"] else 1]
-        j = sum(atom.aval.ndim == inner.ndim for atom, inner in zip(eqn.invars, body.in_avals, strict=True))
-        carried = sum(var.aval.ndim == inner.ndim for var, inner in zip(eqn.outvars, body.out_avals, strict=True))
-        i, rows = j - carried, {}
+        body, i, j = scan_parts(eqn)
+        order = range(eqn.params["length"])[:: -1 if eqn.params["reverse"] else 1]
+        carried, rows = j - i, {}
         carry, flags, ever = operands[i:j], varies[i:j], np.zeros(len(eqn.outvars) - carried, bool)
         for n in order:
             given = [*operands[:i], *carry, *(values[n] for values in operands[j:])]
