@@ -19,6 +19,7 @@ LAYERS = [
     {"precision", "debugging"},
     {"arguments"},
     {"tracing"},
+    {"backends"},
     {"linalg", "systems"},
     {"integrators", "models", "lattice"},
     {"engine"},

@@ -43,7 +43,7 @@ def interpret(closed: Any, arguments: Sequence[Any], rule: Rule, *, whole: Seque
     def read(atom: Any) -> Any:
         return _known(atom.val, atom) if isinstance(atom, Literal) else values[atom]
 
-    for eqn in _live(jaxpr):
+    for eqn in live_equations(jaxpr):
         operands = [read(atom) for atom in eqn.invars]
         if eqn.primitive.name in CALLS and eqn.primitive.name not in whole:
             results: Sequence[Any] = interpret(eqn.params[CALLS[eqn.primitive.name]], operands, rule, whole=whole)
@@ -59,7 +59,7 @@ def _known(value: Any, atom: Any) -> Any:
     return np.asarray(value, atom.aval.dtype).view(np.ndarray)
 
 
-def _live(jaxpr: Any) -> list[Any]:
+def live_equations(jaxpr: Any) -> list[Any]:
     needed = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}
     kept = []
     for eqn in reversed(jaxpr.eqns):

@@ -88,7 +88,7 @@ def _pad(x: np.ndarray, fill: np.ndarray, *, padding_config: Any) -> Any:
     return x
 
 
-_MOVES: dict[str, Callable[..., Any]] = {
+MOVES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
     "copy": lambda x: x,
@@ -113,14 +113,14 @@ def moved_operands(eqn: Any) -> Sequence[int]:
     """The places of the operands whose elements an equation only rearranges; empty if it computes."""
     if eqn.params.get("update_jaxpr") is not None:
         return ()
-    return range(len(eqn.invars)) if eqn.primitive.name in _MOVES else _INDEXED.get(eqn.primitive.name, ())
+    return range(len(eqn.invars)) if eqn.primitive.name in MOVES else _INDEXED.get(eqn.primitive.name, ())
 
 
 def move(eqn: Any, operands: Sequence[np.ndarray]) -> list[np.ndarray] | None:
     """Rearrange NumPy arrays of any type as `eqn` would. None if it isn't a known rearrangement."""
     name = eqn.primitive.name
-    if name in _MOVES:
-        out = _MOVES[name](*map(np.asarray, operands), **eqn.params)
+    if name in MOVES:
+        out = MOVES[name](*map(np.asarray, operands), **eqn.params)
         return list(out) if eqn.primitive.multiple_results else [out]
     places = moved_operands(eqn)
     if not places or any(np.asarray(x).dtype == object for i, x in enumerate(operands) if i not in places):

@@ -1,0 +1,88 @@
+"""All that is asked of LLVM: what the processor is, machine code for it, and a place to run that."""
+
+import functools
+import platform
+from typing import Any, NamedTuple
+
+from ..ir.graph import Declined
+
+
+class Processor(NamedTuple):
+    """What code is made for, in LLVM's names."""
+
+    triple: str
+    name: str
+    features: str
+
+    @property
+    def is_arm(self) -> bool:
+        return self.triple.startswith(("aarch64", "arm64"))
+
+    @property
+    def lanes(self) -> int:
+        """The float64s that are worked on at once: one vector of AVX-512 or AVX2, or two of NEON."""
+        return 8 if "+avx512f" in self.features.split(",") else 4
+
+
+@functools.cache
+def _llvm() -> Any:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    return llvm
+
+
+@functools.cache
+def host() -> Processor:
+    """This machine's processor. Raises `Declined` if it isn't one of the kinds that the kernels are written for."""
+    if platform.machine().lower() not in ("x86_64", "amd64", "aarch64", "arm64"):
+        raise Declined(f"the processor is {platform.machine()}")
+    llvm = _llvm()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM can't list them on every system, and the name implies them
+        features = ""
+    processor = Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+    if not processor.is_arm and "+fma" not in features.split(","):
+        raise Declined("the processor has no fused multiply-add")
+    return processor
+
+
+def versions() -> str:
+    """What else machine code depends on, beside its assembly and its processor."""
+    import llvmlite
+
+    return f"llvmlite {llvmlite.__version__}, LLVM {_llvm().llvm_version_info}"
+
+
+def _target(processor: Processor, effort: int) -> Any:
+    target = _llvm().Target.from_triple(processor.triple)
+    return target.create_target_machine(
+        processor.name, processor.features, opt=effort, codemodel="jitdefault", jit=True
+    )
+
+
+def assemble(text: str, processor: Processor, effort: int) -> bytes:
+    """An object file. The graph has been simplified already, so no pass runs but those that make machine code."""
+    llvm = _llvm()
+    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+        module.verify()
+        with _target(processor, effort) as target:
+            module.triple, module.data_layout = processor.triple, str(target.target_data)
+            return target.emit_object(module)
+
+
+class Loaded:
+    """An object file in executable memory, for as long as this lives."""
+
+    def __init__(self, code: bytes) -> None:
+        llvm = _llvm()
+        empty = llvm.parse_assembly("")
+        empty.triple = host().triple
+        self._engine = llvm.create_mcjit_compiler(empty, _target(host(), 0))
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+
+    def address(self, name: str) -> int:
+        return self._engine.get_function_address(name)

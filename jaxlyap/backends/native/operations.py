@@ -1,0 +1,122 @@
+"""Each elementwise operation as instructions. What LLVM leaves undefined gets the value that XLA gives it."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..ir.graph import Node
+from . import elementary
+from .llvm import Value, fma, intrinsic, where
+
+_DOUBLE = np.dtype(np.float64)
+
+
+def compute(node: Node, args: Sequence[Value]) -> Value:
+    """The value of an elementwise node, from those of its arguments."""
+    if node.op == "fma":
+        return fma(-args[0] if node.detail else args[0], *args[1:])
+    if node.op == "convert":
+        return convert(args[0], node.dtype)
+    if node.op == "bitcast":
+        return args[0].bits(node.dtype)
+    if node.op in elementary.FUNCTIONS and node.dtype.kind == "f":
+        return convert(elementary.FUNCTIONS[node.op](*(convert(x, _DOUBLE) for x in args)), node.dtype)
+    return _OPERATIONS[node.op](*args)
+
+
+def convert(x: Value, dtype: np.dtype) -> Value:
+    source, widens = x.dtype, dtype.itemsize > x.dtype.itemsize
+    if source == dtype:
+        return x
+    if x.known is not None and source.kind == dtype.kind == "f" and widens:
+        return x.writer.constant(x.known, dtype)
+    if dtype.kind == "b":
+        return x.compare("ne", 0)
+    if source.kind == "f":
+        return x.cast("fpext" if widens else "fptrunc", dtype) if dtype.kind == "f" else _saturated(x, dtype)
+    if dtype.kind == "f":
+        return x.cast("sitofp" if source.kind == "i" else "uitofp", dtype)
+    if widens or source.kind == "b":
+        return x.cast("sext" if source.kind == "i" else "zext", dtype)
+    return x.bits(dtype) if dtype.itemsize == source.itemsize else x.cast("trunc", dtype)
+
+
+def _saturated(x: Value, dtype: np.dtype) -> Value:
+    """Towards zero, and to the nearest end of the range from outside it. NaN gives 0."""
+    limits = np.iinfo(dtype)
+    low, high = x <= float(limits.min), x >= float(limits.max + 1)
+    inside = where(low | high | x.compare("ne", x), 0, x).cast("fptosi" if dtype.kind == "i" else "fptoui", dtype)
+    return where(low, limits.min, where(high, limits.max, inside))
+
+
+def _multiply(a: Value, b: Value) -> Value:
+    return -b if a.dtype.kind == "f" and a.known is not None and a.known == -1 else a * b
+
+
+def _extreme(beyond: Callable[[Value, Value], Value], a: Value, b: Value) -> Value:
+    """A NaN on either side is the result."""
+    if a.dtype.kind != "f":
+        return where(beyond(a, b), a, b)
+    a, b = (b, a) if b.known is not None else (a, b)
+    chosen = where(beyond(a, b), a, b)
+    return chosen if a.known is not None and not np.isnan(a.known) else where(a.compare("ne", a), a, chosen)
+
+
+def _whole_division(code: str, a: Value, b: Value) -> Value:
+    """By 0 the quotient has all its bits set and the remainder is `a`. By -1 the quotient wraps round."""
+    signed, by_zero = a.dtype.kind == "i", b.compare("eq", 0)
+    if signed and b.known is not None and b.known > 0:
+        return a.binary("s" + code, b)
+    by_minus_one = b.compare("eq", -1) if signed else by_zero
+    result = _quotient_or_rest(code, a, where(by_zero | by_minus_one, 1, b))
+    if code == "rem":
+        return where(by_zero, a, result)
+    return where(by_zero, ~np.zeros((), a.dtype), where(by_minus_one, 0 - result, result))
+
+
+def _quotient_or_rest(code: str, a: Value, b: Value) -> Value:
+    return a.binary(("s" if a.dtype.kind == "i" else "u") + code, b)
+
+
+def _shift(code: str, a: Value, b: Value) -> Value:
+    bits = 8 * a.dtype.itemsize
+    within = b.bits(f"u{a.dtype.itemsize}") < bits
+    shifted = a.binary(code, where(within, b, bits - 1))
+    return shifted if code == "ashr" else where(within, shifted, 0)
+
+
+def _absolute(x: Value) -> Value:
+    if x.dtype.kind == "f":
+        return abs(x)
+    return where(x < 0, 0 - x, x)
+
+
+def _round_away(x: Value) -> Value:
+    whole = intrinsic("trunc", x)
+    return where(abs(x - whole) >= 0.5, whole + intrinsic("copysign", 1, x), whole)
+
+
+_OPERATIONS: dict[str, Callable[..., Value]] = {
+    **{name: lambda a, b, name=name: a.compare(name, b) for name in ("eq", "ne", "lt", "le")},
+    **{name: functools.partial(intrinsic, name) for name in ("sqrt", "floor", "ceil", "rint")},
+    "abs": _absolute,
+    "add": operator.add,
+    "and": operator.and_,
+    "copy": lambda x: x,
+    "div": lambda a, b: a / b if a.dtype.kind == "f" else _whole_division("div", a, b),
+    "max": functools.partial(_extreme, operator.gt),
+    "min": functools.partial(_extreme, operator.lt),
+    "mul": _multiply,
+    "not": operator.invert,
+    "or": operator.or_,
+    "rem": functools.partial(_whole_division, "rem"),
+    "round": _round_away,
+    "select": where,
+    "shift_left": functools.partial(_shift, "shl"),
+    "shift_right_arithmetic": functools.partial(_shift, "ashr"),
+    "shift_right_logical": functools.partial(_shift, "lshr"),
+    "sub": operator.sub,
+    "xor": operator.xor,
+}
