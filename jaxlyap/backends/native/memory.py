@@ -85,6 +85,7 @@ class Memory:
         """The element `further` past an index, which may differ by lane."""
         if index.lanes == 1:
             return self.load(self._element(buffer, index, further), buffer.dtype, buffer.lanes)
+        index = self._harmless(index)
         places = [self._element(buffer, index.lane(lane), further, lane) for lane in range(index.lanes)]
         return self.writer.gathered([self.load(place, buffer.dtype, 1) for place in places])
 
@@ -94,9 +95,14 @@ class Memory:
         if index.lanes == 1:
             self.store(self._element(buffer, index, further), value, only)
             return
+        index = self._harmless(index)
         for lane in range(index.lanes):
             place = self._element(buffer, index.lane(lane), further, lane)
             self.store(place, value.lane(lane), only.lane(lane) if only else None)
+
+    def _harmless(self, index: Value) -> Value:
+        """0 in the lanes that aren't active. Nothing is stored for those, so an index from an array is any number."""
+        return where(self.writer.active, index, 0) if self.writer.active else index
 
     def _element(self, buffer: Buffer, index: Value, further: int, lane: int = 0) -> str:
         offset = buffer.offset + further * buffer.stride + lane % buffer.lanes * buffer.dtype.itemsize
