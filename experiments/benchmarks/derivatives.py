@@ -15,7 +15,7 @@ from jax import lax
 
 import jaxlyap as jl
 from jaxlyap.engine.hardware.kernel import one_blas_thread
-from jaxlyap.engine.hardware.xla import cpu_options
+from jaxlyap.backends.xla import cpu_options
 from jaxlyap.integrators.schemes import SCHEMES
 
 #: The exponents after a time t.

@@ -65,7 +65,7 @@ def launch(on: list[int], function: Callable, *arguments: Any) -> Future:
 
 
 def _forget_caches() -> None:
-    os.environ.update(JAX_ENABLE_COMPILATION_CACHE="false", JAX_PLATFORMS="cpu")
+    os.environ.update(JAX_ENABLE_COMPILATION_CACHE="false", JAXLYAP_CACHE="off", JAX_PLATFORMS="cpu")
 
 
 def seconds(call: Callable[[], object]) -> float:

@@ -3,19 +3,19 @@
 import contextlib
 import logging
 import os
-import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import jax
+
+from ..backends.native.cache import user_cache
 
 
 def keep_compilations() -> None:
     """Keep compiled programs between runs, in JAX's own cache folder if one is set. Go without if it is unwritable."""
     try:
-        folder = jax.config.jax_compilation_cache_dir or str(_user_cache() / "jaxlyap")  # type: ignore[attr-defined]
+        folder = jax.config.jax_compilation_cache_dir or str(user_cache())  # type: ignore[attr-defined]
         if "://" not in folder:
             # What is in it gets run, so nobody else may write there.
             os.makedirs(folder, mode=0o700, exist_ok=True)
@@ -28,12 +28,6 @@ def keep_compilations() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     # A full disk or a damaged entry costs only a compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-
-
-def _user_cache() -> Path:
-    if given := os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"):
-        return Path(given)
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
 
 
 @contextlib.contextmanager

@@ -1,11 +1,11 @@
 """The one loop, and all that runs it: schedules, failure flags, tiles and devices, chunks and checkpoints."""
 
+from ..backends import hasty_jit, inside_jit
 from .control.horizon import HORIZON
 from .control.troubles import LARGE_ENERGY_ERROR, doubts, troubles
 from .entry import analysis
 from .hardware.kernel import one_blas_thread
 from .hardware.memory import check_fits, parse_bytes
-from .hardware.xla import hasty_jit, inside_jit
 from .history import history_length, record_history
 from .options import Options, Settings
 from .orbit import Interval, Member, Orbit, Probe

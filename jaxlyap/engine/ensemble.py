@@ -12,12 +12,12 @@ from jaxtyping import ArrayLike, PyTree
 
 from ..arguments import is_traced, number, random_key, whole
 from ..arrays import AnyArray, Parameters, PerMember
+from ..backends import inside_jit
 from ..contexts import eagerly
 from ..linalg import positive_qr
 from ..precision import full_precision, resolve_dtype
 from ..systems import Frozen, System, freeze
 from .basis import gaussian, given_basis
-from .hardware import xla
 from .hardware.memory import check_vectors
 from .hardware.meshes import gathered
 from .hardware.processes import processes
@@ -69,7 +69,7 @@ class Ensemble:
             if not (hint := system.shape_hint(x.shape, "x0")):
                 raise
             raise type(error)(f"{str(error).removesuffix('.')}.{hint}") from error.__cause__
-        self.traced = is_traced(frozen, varying, x, basis, self.key) or xla.inside_jit()
+        self.traced = is_traced(frozen, varying, x, basis, self.key) or inside_jit()
         self.xp: ModuleType = jnp if self.traced else np
         # A linear part's values bound the step, so they are kept in sight wherever a transform leaves them so.
         convert = np.asarray if frozen.parts and not is_traced(frozen, varying) else self.xp.asarray

@@ -70,6 +70,12 @@ def run_rows(
     return orbit if idle is None else orbit._replace(pace=idle), records, ~finished(orbit)
 
 
+def record_of(plan: Plan, shared: tuple[Setup, Probe, Rows], own: tuple[Parameters, Orbit]) -> Records:
+    """What `run_rows` keeps of a row that ends at this orbit."""
+    (setup, probe, _), (parameters, orbit) = shared, own
+    return probe.record(setup.member(parameters, plan), orbit)
+
+
 def blank(like: AnyArray) -> Scalar:
     """What stands in a record that wasn't made."""
     return like.dtype.type(float("nan") if like.dtype.kind == "f" else 0)

@@ -15,7 +15,7 @@ from ..arrays import AnyArray, Flag, Integer, Parameters, PerMember, Records, Sc
 from ..integrators import Advanced, Integrator
 from ..systems import Flow, Frozen, System
 from ..tracing import Count, Followed, Switches, switched
-from .hardware.plan import Plan, hot
+from .hardware.plan import Plan
 
 Modes = Float[AnyArray, " switches"]
 
@@ -192,7 +192,7 @@ class Member(NamedTuple):
             count = steps._replace(n=n)
             if prepared is not None:
                 return self.setup.integrator.advance_prepared(prepared, self.system, t, x, w, dt, count)
-            return self.setup.integrator.advance(self.system, t, x, w, dt, count, unroll=self.plan.unroll)
+            return self.setup.integrator.advance(self.system, t, x, w, dt, count, unroll=bool(self.plan.stride))
 
         return self.fused(advance)(t, x, w, dt, steps.n)
 
@@ -202,9 +202,9 @@ class Member(NamedTuple):
 
     def fused(self, f: Callable[..., Any]) -> Callable[..., Any]:
         """The steps, in the shape that the plan gives them."""
-        if self.plan.stride and self.setup.adaptive:  # a GPU would copy each scalar of a step's inner loops on its own
+        if self.setup.adaptive:  # a GPU would copy each scalar of a step's inner loops on its own
             return f
-        return hot(f, self.plan)
+        return self.plan.steps(f)
 
     def switches(self, x: State, t: Scalar, modes: Modes | None, *, fill: bool = False) -> Switches:
         """The switches that are followed, in these modes or their own. With `fill`, NaN means its own."""
@@ -241,7 +241,7 @@ class Interval(NamedTuple):
 class Probe(eqx.Module):
     """What an analysis adds to the loop. Its methods see one member. Its array fields can change without compiling.
 
-    For speed they should be plain arithmetic: a library call or an indexed update keeps the loop from being fused.
+    For speed they should need no library call, such as a sort or an FFT: XLA then runs the loop round the steps.
     """
 
     #: Whether records usually come every few intervals.

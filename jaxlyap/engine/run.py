@@ -117,6 +117,8 @@ class Run(Ensemble, Clock):
             self._check_vectors()
             if self.k and not self.traced:
                 self.setup = self.setup.replace(scales=find_scales(starts.spread()))
+        #: The back ends that have run its loops. Its copies add to the same set.
+        self._backends: set[str] = set()
         self.settings = {
             "system": system.name,
             "kind": system.kind.__name__,
@@ -199,14 +201,17 @@ class Run(Ensemble, Clock):
         reach = self._check_times(orbit, 0 if probe.pauses else schedule.length)
         self._stride = max(self._stride, int(schedule.steps.max(initial=1)))
         if self.traced:
-            out = traced.advance(*arguments)
+            after, records, backend = traced.advance(*arguments)
         else:
             watch = self._call_at if jit_is_disabled() else None
-            out = chunks.advance(*arguments, self.progress, self.journal, stride=self._stride, hold=hold, watch=watch)
-        self._reached = (out[0].steps, reach)
+            after, records, backend = chunks.advance(
+                *arguments, self.progress, self.journal, stride=self._stride, hold=hold, watch=watch
+            )
+        self._backends.update(backend.split("+"))
+        self._reached = (after.steps, reach)
         if probe.pauses and not self.traced:
-            self._check_times(orbit, int(out[0].steps.max() - orbit.steps.max()))
-        return out
+            self._check_times(orbit, int(after.steps.max() - orbit.steps.max()))
+        return after, records
 
     def _call_at(self, orbit: Orbit, members: np.ndarray) -> None:
         """Call the user's function where these members now are."""
@@ -235,9 +240,10 @@ class Run(Ensemble, Clock):
         return all(processes.exchange(bool(flag))) if self.part.processes > 1 else bool(flag)
 
     def final_settings(self, orbit: Orbit) -> Settings:
-        """The settings that repeat the run which ended in this ensemble."""
+        """The settings that repeat the run which ended in this ensemble, and what ran it."""
         careful = self.setup.fallback and not self.everywhere(not chunks.handed_over(self.setup, orbit).any())
-        return Settings(self.settings | {"integrator": self._names[bool(careful)]})
+        backend = "+".join(sorted(self._backends))
+        return Settings(self.settings | {"integrator": self._names[bool(careful)], "backend": backend})
 
     def reversed(self) -> Self:
         """The same run with time going the other way. A map or a dissipative flow is refused."""

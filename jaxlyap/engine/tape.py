@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 from ..arrays import Records, Triangle
 from .hardware import chunks, traced
 from .hardware.devices import accelerated, device_budget
-from .hardware.kernel import Call, Wanted
+from .hardware.kernel import Call, Wanted, compact
 from .hardware.memory import format_bytes, parse_bytes
 from .hardware.plan import Plan
 from .hardware.resident import Held, on_host
@@ -179,7 +179,7 @@ class Tape:
         segments = [segment for segment in self._segments if segment.first >= until]
         if run.traced:
             r = run.masked(jnp.concatenate([segment.r for segment in segments], 1), self.orbit)
-            carry, records, _ = traced.over_members(_rewind_rows, (rewinder, None), (r, carry), r.shape[-1])
+            carry, records, _ = traced.over_members(_rewind_rows, (rewinder, None), (r, carry))[0]
             return carry, {name: values[:, at - until] for name, values in records.items()}
 
         like = self.orbit.memo
@@ -188,7 +188,8 @@ class Tape:
             r = np.broadcast_to(like[:, None], (run.size, rows, *like.shape[1:]))
             return (rewinder, np.zeros(rows, bool)), (r, carry)
 
-        kernel, block, shapes = chunks.prepare(_rewind_rows, arguments, (run.parameters, self.orbit), dense=True)
+        kernel, block = chunks.prepare(_rewind_rows, _record_of, arguments, (run.parameters, self.orbit), dense=True)
+        shapes = kernel.results[1]
         pieces = [(s, first) for s in segments for first in range(0, int(s.schedule.intervals.sum()), s.piece)]
         run.expect(
             sum(s.schedule.length * max(0, 1 - len(s.r) * s.piece / s.schedule.intervals.sum()) for s in segments)
@@ -201,7 +202,7 @@ class Tape:
             for low, count, r in _backwards(self._factors(segment, first), block):
                 position = segment.first + first + low
                 span = slice(*np.searchsorted(at, [position, position + count]))
-                wanted = {n: Wanted(array, span, chunks.compact(at[span] - position)) for n, array in records.items()}
+                wanted = {n: Wanted(array, span, compact(at[span] - position)) for n, array in records.items()}
                 call = Call((rewinder, np.arange(block) < count), r, carry, members, members >= 0, wanted)
                 carry = kernel.carry(call._replace(shortened=lambda shared: (rewinder, np.arange(block) < 1)))[0]
             kernel.release()
@@ -235,10 +236,14 @@ class _Padded:
     def __init__(self, rows: np.ndarray, block: int) -> None:
         self.rows, self.block = rows, block
 
-    def __getitem__(self, tile: np.ndarray) -> np.ndarray:
+    def __getitem__(self, tile: np.ndarray | slice) -> np.ndarray:
         rows = self.rows[tile]
         missing = self.block - rows.shape[1]
         return np.pad(rows, [(0, 0), (0, missing), (0, 0), (0, 0)]) if missing else rows
+
+
+def _record_of(plan: Plan, shared: tuple[Rewinder, Any], own: tuple[Any, Any]) -> Records:
+    return shared[0].record(own[1])
 
 
 def _rewind_rows(plan: Plan, shared: tuple[Rewinder, Any], own: tuple[Any, Any]) -> tuple[Any, Any, Any]:

@@ -10,7 +10,7 @@ import functools
 import math
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Any, cast
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -24,6 +24,7 @@ from ..systems import Hamiltonian, System
 from ..tracing import Count, repeat
 from .base import Advanced, Attempt, Integrator, Pair, Watched, time_after
 from .separability import Splitting
+from .tableaux import weighted
 from .tangent import Band, push
 
 #: The numbers of substeps in which each scheme takes a step.
@@ -71,19 +72,20 @@ class Extrapolation(Integrator):
     ) -> Attempt:
         rule = (self._leapfrog if self.splitting else self._midpoint)(system, t, (x, w), dt)
 
-        def add(sums: tuple[Pair, Pair], row: tuple[Any, ...]) -> tuple[tuple[Pair, Pair], None]:
-            count, share, weight, error = row
-            change, end = rule(count, share)
-            return (_plus(sums[0], weight, (change, end)), _plus(sums[1], error, (change, watched(end)))), None
+        def sequence(row: tuple[Integer, Scalar]) -> tuple[State, Vectors, State]:
+            change, end = rule(*row)
+            return change, end, watched(end)
 
         counts = EXTRAPOLATIONS[self.name]
-        weights = _weights(counts), _weights(counts) - np.append(0, _weights(counts[1:]))
-        rows = np.array(counts), 1 / np.array(counts), *(row.astype(x.dtype) for row in weights)
-        sums = (jnp.zeros_like(x), jnp.zeros_like(w)), (jnp.zeros_like(x), jnp.zeros_like(x))
-        for row in zip(*rows, strict=True) if unroll else ():
-            sums = add(sums, row)[0]
-        (change, end), error = sums if unroll else lax.scan(add, sums, rows)[0]
-        return Attempt(x + change, end, [error])
+        rows = np.array(counts), 1 / np.array(counts)
+        if unroll:
+            changes, ends, seen = zip(*map(sequence, zip(*rows, strict=True)), strict=True)
+        else:  # the sequences don't depend on each other, so a back end may run them side by side
+            changes, ends, seen = map(jnp.unstack, lax.map(sequence, rows))
+        weights, errors = _weights(counts), _weights(counts) - np.append(0, _weights(counts[1:]))
+        weights, errors = weights.astype(float), errors.astype(float)
+        error = weighted(errors, changes), weighted(errors, seen)
+        return Attempt(x + weighted(weights, changes), weighted(weights, ends), [error])
 
     def _midpoint(self, system: System, t: Scalar, start: Pair, dt: Scalar) -> Rule:
         @jax.jit
@@ -105,7 +107,7 @@ class Extrapolation(Integrator):
             pairs = origin, _plus(origin, h / 2, first)
             if isinstance(count, np.integer):
                 a, b = lax.fori_loop(0, 2 * count, half, pairs)
-            else:  # two halves leave each array in its place, so that XLA copies none
+            else:  # two halves leave each array in its place, so that none is copied
                 a, b = lax.fori_loop(0, count, lambda i, pairs: half(2 * i + 1, half(2 * i, pairs)), pairs)
             return (a[0] + b[0]) / 2, (a[1] + b[1]) / 2
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ..tracing import Count, computed_once, repeat
+from ..tracing import Count, repeat
 
 #: Enough to reach round-off when each iteration leaves two thirds of the error.
 _MOST_ITERATIONS = 100
@@ -70,9 +70,9 @@ def _iterate(g: Callable[[Array], Array], guess: Array, in_blocks: bool) -> Solu
     eps = jnp.finfo(guess.dtype).eps
 
     def step(_: Any, state: _Progress) -> _Progress:
-        z = computed_once(g(state.z))
+        z = g(state.z)
         size, change = jnp.abs(z), jnp.abs(z - state.z)
-        largest = computed_once(jnp.where(change < 2 * eps * size, 0, change).max())
+        largest = jnp.where(change < 2 * eps * size, 0, change).max()
         slack = jnp.where(largest < state.best, eps / 8**_PATIENCE, jnp.minimum(8 * state.slack, np.sqrt(eps)))
         finite = jnp.isfinite(largest)
         converged = finite & (largest <= jnp.where(slack < eps, eps**2, slack) * size.max())

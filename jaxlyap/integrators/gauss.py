@@ -14,7 +14,7 @@ from numpy.polynomial import polynomial as poly
 
 from ..arrays import Flag, Integer, Scalar, State, Vectors
 from ..systems import System
-from ..tracing import Count, computed_once, repeat
+from ..tracing import Count, repeat
 from .base import Advanced, Integrator, time_after
 from .fixed_point import fixed_point
 from .tableaux import Tableau, weighted
@@ -69,7 +69,7 @@ class Gauss(Integrator):
 
         def collocate(start: Array, slopes: Callable[[Array], Array]) -> tuple[Array, Flag]:
             def update(stages: Array) -> Array:
-                rates = jnp.unstack(computed_once(slopes(stages)))
+                rates = jnp.unstack(slopes(stages))
                 return jnp.stack([start + h * weighted(row, rates) for row in table.a])
 
             return fixed_point(update, at_every_stage(start), in_blocks=bool(steps.block))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ..arrays import Integer, Scalar, State, Vectors
 from ..systems import System
-from ..tracing import Count, computed_once, repeat
+from ..tracing import Count, repeat
 from .base import Advanced, Attempt, Integrator, Pair, Watched, time_after
 from .tableaux import PAIRS, TABLEAUX, Tableau, weighted
 from .tangent import Band, push
@@ -48,7 +48,7 @@ class RungeKutta(Integrator):
         """The end of one step, and the slopes at its stages."""
         h, stage, slopes = jnp.asarray(dt, start[0].dtype), start, []
         for node, row in zip(table.c, (*table.a[1:], table.b), strict=True):
-            slopes.append(computed_once(push(functools.partial(system.right_side, t=time(node)), *stage, self.band)))
+            slopes.append(push(functools.partial(system.right_side, t=time(node)), *stage, self.band))
             parts = zip(start, *slopes, strict=True)
-            stage = computed_once(tuple(z + h * weighted(row, terms) for z, *terms in parts))
+            stage = tuple(z + h * weighted(row, terms) for z, *terms in parts)
         return stage, slopes

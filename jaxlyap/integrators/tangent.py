@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..tracing import computed_once, dependence, jacobian_product
+from ..tracing import dependence, jacobian_product
 
 #: Up to this size the whole Jacobian is formed, when there are enough vectors to share it.
 _DENSE = 8
@@ -65,7 +65,6 @@ def push(
     colours = np.array(band.colours)
     masks = colours == np.arange(colours.max() + 1)[:, None]
     value, probes = products(masks.astype(x.dtype))
-    probes = computed_once(probes)
     diagonals = [sum(map(jnp.where, np.roll(masks, -offset, 1), probes, [0] * len(masks))) for offset in band.offsets]
-    pairs = zip(computed_once(diagonals), band.offsets, strict=True)
+    pairs = zip(diagonals, band.offsets, strict=True)
     return value, sum(diagonal[:, None] * jnp.roll(w, -offset, 0) for diagonal, offset in pairs)  # type: ignore[return-value]

@@ -103,9 +103,9 @@ class Growth(Probe):
         def both(_: Integer, memo: tuple[Batches, ...]) -> tuple[Batches, ...]:
             return tuple(map(after, memo, (long, short)))
 
-        if member.plan.bounded or not member.plan.fuse:
+        if member.plan.bounded or member.plan.stride:
             return both(0, orbit.memo)
-        # Within a kernel, a loop of one turn or none costs next to nothing. Unlike a branch, it is skipped under vmap.
+        # A loop of one turn or none costs next to nothing. Unlike a branch, it is skipped under vmap.
         return repeat(both, orbit.memo, Count((long | short).astype(orbit.steps.dtype)))
 
     def record(self, member: Member, orbit: Orbit) -> Records:

@@ -35,10 +35,7 @@ class Translated(NamedTuple):
 
 def translate(closed: Any, graph: Graph) -> Translated:
     """Add a closed jaxpr to an empty graph. Raises `Declined` if it has what the graph can't."""
-    if reason := objection(closed.jaxpr):
-        raise Declined(reason)
-    if unknown := {aval.dtype for aval in (*closed.in_avals, *closed.out_avals)} - _TYPES:
-        raise Declined(f"it has values of type {unknown.pop()}")
+    check(closed)
     nodes = [graph.argument(i, aval.dtype, aval.size) for i, aval in enumerate(closed.in_avals)]
     arguments = [Array.from_node(graph, node, aval.shape) for node, aval in zip(nodes, closed.in_avals, strict=True)]
     return Translated(graph, [array.node() if array.size else None for array in _inline(graph, closed, arguments)])
@@ -55,6 +52,15 @@ def _inline(graph: Graph, closed: Any, arguments: Sequence[Array]) -> list[Array
         return [results] if isinstance(results, Array) else results
 
     return [Array.of(graph, value) for value in interpret(closed, arguments, rule)]
+
+
+@functools.lru_cache(16)
+def check(closed: Any) -> None:
+    """Raise `Declined` if a closed jaxpr has what a graph can't."""
+    if reason := objection(closed.jaxpr):
+        raise Declined(reason)
+    if unknown := {aval.dtype for aval in (*closed.in_avals, *closed.out_avals)} - _TYPES:
+        raise Declined(f"it has values of type {unknown.pop()}")
 
 
 def objection(jaxpr: Any) -> str | None:

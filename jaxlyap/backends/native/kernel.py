@@ -10,6 +10,7 @@ import numpy as np
 from ...tracing import scalar_cost
 from ..ir.graph import Graph
 from ..ir.translate import translate
+from ..member import Traced
 from . import cache, machine
 from .module import Module, write_module
 
@@ -31,9 +32,10 @@ def is_small(closed: Any, owned: Sequence[bool]) -> bool:
     return all(aval.size <= _LONGEST_VECTOR for aval in vectors)
 
 
-def lanes_for(closed: Any, owned: Sequence[bool], members: int) -> int:
-    """How many of so many members are best run side by side."""
-    return machine.host().lanes if members >= _FEWEST_IN_LANES and is_small(closed, owned) else 1
+def lanes_for(traced: Traced, members: int) -> int:
+    """How many of so many members are best run side by side. Raises `Declined` on a processor that has no kernels."""
+    lanes = machine.host().lanes
+    return lanes if members >= _FEWEST_IN_LANES and is_small(traced.closed, traced.owned) else 1
 
 
 def module_for(closed: Any, owned: Sequence[bool], lanes: int, processor: machine.Processor) -> Module:

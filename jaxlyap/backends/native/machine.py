@@ -49,6 +49,15 @@ def host() -> Processor:
     return processor
 
 
+def is_supported() -> bool:
+    """Whether this machine's processor has kernels."""
+    try:
+        host()
+    except Declined:
+        return False
+    return True
+
+
 def versions() -> str:
     """What else machine code depends on, beside its assembly and its processor."""
     import llvmlite

@@ -48,9 +48,7 @@ def _watch_jvp(interval: int, primals: Any, tangents: Any) -> Any:
         basis = np.broadcast_to(vector / np.linalg.norm(vector), (*x.shape, 1)).astype(x.dtype)
         start = before._replace(basis=basis, growth=np.zeros((len(x), 1), before.growth.dtype))
         own = parameters, start, after.steps - before.steps
-        growth = over_members(
-            _growth, (setup, np.asarray(interval, after.steps.dtype)), own, 1, fusable=setup.integrator.fusable
-        )
+        growth = over_members(_growth, (setup, np.asarray(interval, after.steps.dtype)), own)[0]
     growth = jnp.where((after.status == Status.OK.value) & (growth > 0), growth, 0)
     largest = over_batch(growth, lambda values: values.max(initial=0))  # so that a batch warns once
     warn = functools.partial(_warn, *_users_line())

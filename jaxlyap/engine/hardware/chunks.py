@@ -12,18 +12,20 @@ import jax
 import numpy as np
 
 from ...arrays import Parameters
+from ...backends import Signature
 from ..control.doubling import check_steps
-from ..loop import blank, run_rows
+from ..loop import blank, record_of, run_rows
 from ..orbit import Orbit, Probe, Setup
 from ..progress import Progress
 from ..schedule import Schedule
 from ..status import Status
 from ..storage.journal import Journal
 from .devices import accelerated, asked_plan, device_budget, devices, workers
-from .kernel import Call, Kernel, Wanted
-from .plan import Plan, Signature, choose_plan, gpu_plan, gpu_width, survey
+from .kernel import Call, Carrier, Kernel, Wanted, compact
+from .plan import Plan, cpu_plan, traced_with
 from .resident import Held, on_host
 from .shards import Shards
+from .tiles import Way, gpu_way, gpu_width
 
 #: The time that one call should take.
 _SECONDS = 0.1
@@ -32,6 +34,10 @@ _BLOCK_BYTES, _DENSE_ROWS, _ROWS, _FEWEST_ROWS = 2**22, 2048, 256, 32
 _DEVICE_BLOCK_BYTES = 2**28
 #: Tiles that go through the schedule together, for each worker. Their finished members are dropped between calls.
 _WAVE = 32
+#: A schedule of fewer steps than this has larger waves, of up to so many members, so that Python's share stays small.
+_SHORT_SCHEDULE, _LARGEST_WAVE = 2**13, 2**16
+#: A kernel is chosen for the ensemble's size only up to this, so that larger ones share it.
+_MANY = 16
 #: The most work in the first call of a run whose steps follow the error.
 _FIRST_BUDGET = 2**16
 
@@ -53,52 +59,53 @@ class _Place(NamedTuple):
 
 
 @functools.lru_cache(128)
-def kernel_for(f: Callable[..., Any], plan: Plan, signature: Signature, accelerators: tuple[Any, ...] = ()) -> Kernel:
-    """The one kernel for a function, a plan and the shapes of the arguments."""
-    return Shards(f, plan, signature, accelerators) if accelerators else Kernel(f, plan, signature)
+def _kernel(f: Callable[..., Any], signature: Signature, members: int, asked: str, brief: bool = False) -> Kernel:
+    return Kernel(f, cpu_plan(), signature, members, plain=asked == "plain", brief=brief)
+
+
+@functools.lru_cache(128)
+def _shards(f: Callable[..., Any], way: Way, signature: Signature, accelerators: tuple[Any, ...]) -> Shards:
+    return Shards(f, way, signature, accelerators)
 
 
 def prepare(
     f: Callable[..., Any],
+    record: Callable[..., Any],
     arguments: Callable[[int], Any],
     ensemble: tuple[Parameters, Orbit],
     *,
     dense: bool,
-    fusable: bool = True,
     stride: int = 1,
-) -> tuple[Kernel, int, Any]:
-    """The kernel for `f`, the rows that it takes in a call, and the shapes of its records.
+) -> tuple[Carrier, int]:
+    """The kernel for `f`, and the rows that it takes in a call.
 
-    `f` is as in `Call`, and `arguments(rows)` gives its `(shared, own)` for a call of that many rows. No interval has
-    more than `stride` fixed steps.
+    `f` is as in `Call`, and `arguments(rows)` gives its `(shared, own)` for a call of that many rows. `record` takes
+    the same, and gives one row's records. No interval has more than `stride` fixed steps.
     """
-    found, (members, _, k) = survey(f, Signature.of(*arguments(1))), ensemble[1].basis.shape
-    records, accelerators = found.results[1], tuple(devices()) if accelerated() else ()
-    size = max(1, sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(records)))
-    if accelerators:
-        numbers = sum(leaf[0].size for leaf in (*ensemble[0], ensemble[1].x, ensemble[1].basis))
-        width = gpu_width(-(-members // len(accelerators)), numbers)
-        plan = gpu_plan(found, width, stride, fusable=fusable, rows=f is run_rows)
-        room = min(_DEVICE_BLOCK_BYTES, device_budget() / len(accelerators) / 16)
-        block = 1 << int(np.clip(room // (width * size), 1, _ROWS if dense else _FEWEST_ROWS)).bit_length() - 1
-    else:
-        plan, most = choose_plan(found, members, k, fusable=fusable), _FEWEST_ROWS
-        if members <= _DENSE_ROWS * 8 and (dense or plan.fuse):
-            most = _DENSE_ROWS if dense else _ROWS
-        block = int(np.clip(_BLOCK_BYTES // (plan.width * size), 1, most))
-    return kernel_for(f, plan, Signature.of(*arguments(block)), accelerators), block, records
+    one_row, members = Signature.of(*arguments(1)), len(ensemble[1].x)
+    records = jax.tree.leaves(traced_with(record, Plan(), one_row).results)
+    size = max(1, sum(leaf.size * leaf.dtype.itemsize for leaf in records))
+    if not accelerated():
+        most = _FEWEST_ROWS if members > _DENSE_ROWS * 8 else _DENSE_ROWS if dense else _ROWS
+        block = max(1, min(_BLOCK_BYTES // (min(members, _MANY) * size), most))
+        return _kernel(f, Signature.of(*arguments(block)), min(members, _MANY), asked_plan()), block
+    accelerators = tuple(devices())
+    numbers = sum(leaf[0].size for leaf in (*ensemble[0], ensemble[1].x, ensemble[1].basis))
+    width = gpu_width(-(-members // len(accelerators)), numbers)
+    way = gpu_way(traced_with(f, Plan(), one_row), width, stride, rows=f is run_rows)
+    room = min(_DEVICE_BLOCK_BYTES, device_budget() / len(accelerators) / 16)
+    block = 1 << int(np.clip(room // (width * size), 1, _ROWS if dense else _FEWEST_ROWS)).bit_length() - 1
+    return _shards(f, way, Signature.of(*arguments(block)), accelerators), block
 
 
 def briefly(setup: Setup, parameters: Parameters, probe: Probe, orbit: Orbit, schedule: Schedule) -> Orbit:
     """Take a few members through a short schedule, with the kernel that is quickest to compile."""
     rows = tuple(column.astype(orbit.steps.dtype) for column in schedule[:2])
-    signature = Signature.of((setup, probe, rows), (parameters, orbit))
-    fuse = setup.integrator.fusable and devices()[0].platform == "cpu" and survey(run_rows, signature).fusable
-    kernel = kernel_for(run_rows, Plan(fuse=fuse and asked_plan() != "plain", brief=True), signature)
+    kernel = _kernel(run_rows, Signature.of((setup, probe, rows), (parameters, orbit)), 1, asked_plan(), brief=True)
     return _once(kernel, (setup, probe, rows), parameters, orbit)
 
 
-def _once(kernel: Kernel, shared: Any, parameters: Parameters, orbit: Orbit) -> Orbit:
+def _once(kernel: Carrier, shared: Any, parameters: Parameters, orbit: Orbit) -> Orbit:
     members = np.arange(len(orbit.x))
     call = _call(shared, parameters, jax.tree.map(_own_copy, orbit), members, members >= 0, {})
     return on_host(kernel.carry(call)[0])
@@ -134,41 +141,41 @@ def advance(
     stride: int,
     hold: Collection[str] = (),
     watch: Callable[[Orbit, np.ndarray], None] | None = None,
-) -> tuple[Orbit, dict[str, Any]]:
+) -> tuple[Orbit, dict[str, Any], str]:
     """Take an ensemble through a schedule. `stops` overrides the schedule's stops for the records that it names.
 
     No interval has more than `stride` steps. On accelerators, the records named in `hold` are left there, as `Held`.
     `watch` is given the ensemble and the members that have moved, after every interval of the first wave.
+    Returns the ensemble, the records and the name of the back end.
     """
     members, start, counter, hold = len(orbit.x), orbit, orbit.steps.dtype, hold if accelerated() else ()
 
     @functools.cache
-    def prepared(careful: bool) -> tuple[Setup, Kernel, int, Any]:
+    def prepared(careful: bool) -> tuple[Setup, Carrier, int]:
         chosen = setup.careful() if careful else setup.replace(fallback=None)
 
         def arguments(rows: int) -> Any:
             return (chosen, probe, (np.zeros(rows, counter),) * 2), (parameters, start)
 
-        fusable, steps = chosen.integrator.fusable, 1 if chosen.control else stride
-        kernel, block, shapes = prepare(
-            run_rows, arguments, (parameters, start), dense=probe.dense, fusable=fusable, stride=steps
-        )
+        steps = 1 if chosen.control else stride
+        kernel, block = prepare(run_rows, record_of, arguments, (parameters, start), dense=probe.dense, stride=steps)
         if chosen.adaptive:  # another run's dt may have been a far smaller share of its steps
             kernel.budget = min(kernel.budget, _FIRST_BUDGET)
-        return chosen, kernel, block, shapes
+        return chosen, kernel, block
 
-    _, kernel, _, shapes = prepared(False)
+    kernel = prepared(False)[1]
+    shapes = kernel.results[1]
     kept = {name: np.flatnonzero(stops.get(name, schedule.stops)) for name in shapes}
     sizes = {name: (members, len(kept[name]), *like.shape[1:]) for name, like in shapes.items()}
     records = {n: Held(sizes[n], s.dtype) if n in hold else journal.full(sizes[n], blank(s)) for n, s in shapes.items()}
-    wave = members if hold else _wave(kernel.plan.width, (parameters, start))
-    longest = schedule.length / 16 if probe.stops_early and members > kernel.plan.width else np.inf
+    wave = members if hold else _wave(kernel.width, (parameters, start), schedule.length)
+    longest = schedule.length / 16 if probe.stops_early and members > kernel.width else np.inf
     handed = handed_over(setup, start)
     progress.expect(members * schedule.length)
 
     def call(place: _Place) -> _Place:
         first, last, careful, row, offset, orbit, running, records = place
-        (chosen, kernel, block, _), reached = prepared(bool(careful)), progress.done
+        (chosen, kernel, block), reached = prepared(bool(careful)), progress.done
         watched = np.flatnonzero(running[:last]) if watch and not first else ()
         budget = 1 if len(watched) else min(kernel.budget, longest)
         rows, whole, work = _next_rows(schedule, row, offset, block, budget, cut=not probe.pauses)
@@ -194,10 +201,10 @@ def advance(
     def end_wave(place: _Place) -> _Place:
         """Check the wave's fixed steps. Then start again with the members that need the fallback, or go on."""
         first, last, careful, _, _, orbit, running, records = place
-        (chosen, kernel, block, _), wave_members = prepared(bool(careful)), np.arange(first, last)
+        (chosen, kernel, block), wave_members = prepared(bool(careful)), np.arange(first, last)
 
         def one_interval(setup: Setup, some: np.ndarray, orbit: Orbit, steps: int) -> Orbit:
-            most = steps if setup.control else kernel.plan.stride or steps
+            most = steps if setup.control else kernel.stride or steps
             for taken in range(0, steps, most):
                 rows = tuple(np.eye(1, block, dtype=counter)[0] * n for n in (1, min(most, steps - taken)))
                 after = _once(kernel, (setup, probe, rows), [values[some] for values in parameters], orbit)
@@ -232,13 +239,14 @@ def advance(
     )
     about = {"what it looks for": probe, "when it records": (schedule, stops)}
     end = journal.loop(call, place, lambda place: place.first == members or not len(schedule.steps), about)
-    return end.orbit, end.records
+    return end.orbit, end.records, kernel.backend
 
 
-def _wave(width: int, ensemble: Any) -> int:
+def _wave(width: int, ensemble: Any, steps: int) -> int:
     """The members that go through a schedule together."""
     if not accelerated():
-        return width * _WAVE * workers()
+        usual = width * _WAVE * workers()
+        return max(usual, min(usual * (_SHORT_SCHEDULE // max(steps, 1)), _LARGEST_WAVE))
     each, round_of_tiles = sum(leaf[0].nbytes for leaf in jax.tree.leaves(ensemble)), width * len(devices())
     return round_of_tiles * max(1, int(device_budget() // (4 * each * round_of_tiles)))
 
@@ -255,11 +263,6 @@ def _assign(orbit: Orbit, members: np.ndarray, values: Orbit) -> None:
 
 def _own_copy(array: Any) -> np.ndarray:
     return np.array(array, order="C")
-
-
-def compact(rows: np.ndarray) -> np.ndarray | slice:
-    """Ascending indices, as a slice if they leave no gap."""
-    return slice(rows[0], rows[-1] + 1) if len(rows) and rows[-1] - rows[0] == len(rows) - 1 else rows
 
 
 def _next_rows(

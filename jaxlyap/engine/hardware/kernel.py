@@ -1,20 +1,24 @@
-"""A compiled function of one tile, and the threads that run an ensemble's tiles on a CPU."""
+"""A compiled function of one member, and the threads that take an ensemble through it on a CPU."""
 
+import contextlib
 import functools
 import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 import threadpoolctl
 
+from ...backends import Backend, Signature
 from ...debugging import own_settings
-from ...tracing import attempt
-from . import xla
+from ...precision import full_precision
 from .devices import devices, workers
-from .plan import Plan, Signature, as_written, tiled
+from .plan import Plan, traced_with
+
+#: Tiles that take less time go to a thread together, up to about so many seconds and bytes of results.
+_BATCH_SECONDS, _BATCH_BYTES = 0.01, 2**21
 
 
 @functools.cache
@@ -74,8 +78,37 @@ class Call(NamedTuple):
     judged: Callable[[Any], Any] = lambda state: state
 
 
+def compact(rows: np.ndarray) -> np.ndarray | slice:
+    """Ascending indices, as a slice if they leave no gap."""
+    return slice(rows[0], rows[-1] + 1) if len(rows) and rows[-1] - rows[0] == len(rows) - 1 else rows
+
+
+class Carrier(Protocol):
+    """`f(plan, shared, own)`, ready for calls on the CPU or on accelerators."""
+
+    #: The work for a call that keeps it short, as last measured. It never affects results.
+    budget: float
+    #: The shapes of one member's results, and the most steps in an interval, or 0 for any number.
+    results: Any
+    stride: int
+
+    @property
+    def width(self) -> int:
+        """The members in a tile."""
+
+    @property
+    def backend(self) -> str:
+        """What runs it, for a result's settings."""
+
+    def carry(self, call: Call) -> tuple[Any, float]:
+        """Make a call. Returns the state, and the seconds of the slowest tile that has members left."""
+
+    def release(self) -> None:
+        """Let go of whatever was kept for the next call."""
+
+
 class _Done(NamedTuple):
-    """One tile's members, its results as NumPy arrays, and the seconds that it took."""
+    """Some members, their results as NumPy arrays, and the seconds that each tile of them took."""
 
     members: np.ndarray
     results: Any
@@ -83,72 +116,88 @@ class _Done(NamedTuple):
 
 
 class Kernel:
-    """`f(plan, shared, own)`, compiled for tiles."""
+    """A `Carrier` for the CPU, for about so many `members`. If `plain`, it is the reference."""
 
-    def __init__(self, f: Callable[..., Any], plan: Plan, signature: Signature) -> None:
-        self.f, self.plan, self.signature = f, plan, signature
-        #: The work for a call that keeps it short, as last measured. It never affects results.
-        self.budget = 1.0
+    stride = 0
+
+    def __init__(
+        self,
+        f: Callable[..., Any],
+        plan: Plan,
+        signature: Signature,
+        members: int = 1,
+        *,
+        plain: bool = False,
+        brief: bool = False,
+    ) -> None:
+        traced = traced_with(f, plan, signature)
+        self.budget, self.results, self._brief = 1.0, traced.results, brief
+        self._backend = Backend(traced, members, plain=plain or devices()[0].platform != "cpu")
         self._compiled: dict[Any, Any] = {}
+        results, self._structure = jax.tree.flatten(self.results)
+        self._bytes = max(1, sum(leaf.size * leaf.dtype.itemsize for leaf in results))
+
+    @property
+    def width(self) -> int:
+        return self._backend.width
+
+    @property
+    def backend(self) -> str:
+        return self._backend.name
 
     def carry(self, call: Call) -> tuple[Any, float]:
-        """Make a call. Returns the state, and the seconds of the slowest tile that has members left."""
         seconds, members = 0.0, call.members[call.running[call.members]]
         for done in self._map(call.shared, (call.fixed, call.state), members):
-            after, recorded, call.running[done.members] = done.results
+            (after, recorded, running), places = done.results, compact(done.members)
+            call.running[places] = running
             for array, part in zip(jax.tree.leaves(call.state), jax.tree.leaves(after), strict=True):
-                array[done.members] = part
+                array[places] = part
             for name, (records, span, rows) in call.wanted.items():
-                records[done.members, span] = recorded[name][:, rows]
-            seconds = max(seconds, done.seconds * call.running[done.members].any())
+                records[places, span] = recorded[name][:, rows]
+            seconds = max(seconds, done.seconds * running.any())
             call.done(len(done.members))
         return call.state, seconds
 
     def release(self) -> None:
-        """Let go of whatever was kept for the next call."""
+        pass
 
     def _on(self, device: Any) -> Any:
+        def compiled(x64: bool) -> Any:
+            with own_settings(), full_precision(), jax.enable_x64(x64):  # a thread starts with the global ones
+                return self._backend.compile(device, brief=self._brief)
+
         if device not in self._compiled:
-            shared, own = self.signature.example()
-            own = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((self.plan.width, *leaf.shape), leaf.dtype), own)
-            (leaves, structure), sharding = jax.tree.flatten((shared, own)), xla.sharding_on(device)
-            leaves = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding) for leaf in leaves]
-            quick = self.plan.brief or (self.plan.fuse and self.plan.width > 1)
-            options = xla.cpu_options(max(leaf.size for leaf in leaves), quick=quick)
-
-            def compiled(way: Callable[..., Any], options: dict[str, Any] | None) -> Any:
-                flat = jax.jit(lambda *leaves: way(self.f, self.plan)(*jax.tree.unflatten(structure, leaves)))
-                return in_background(flat.lower(*leaves).compile, options if device.platform == "cpu" else None)
-
-            self._compiled[device] = attempt(
-                str(self.plan), lambda: compiled(tiled, options), lambda: compiled(as_written, None)
-            )
+            self._compiled[device] = in_background(compiled, jax.enable_x64.value)
         return self._compiled[device]
 
     def _map(self, shared: Any, own: Any, members: np.ndarray) -> Iterator[_Done]:
-        """Run these members of `own`, a pytree of NumPy arrays, and give each tile's results in order."""
+        """Run these members of `own`, a pytree of NumPy arrays, and give their results in order."""
+        if not len(members):
+            return
         common, arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(shared)], jax.tree.leaves(own)
-        width, places = self.plan.width, devices()
+        programs = [self._on(devices()[0])]
+        is_native, width = self.backend == "native", self.width
+        programs += [] if is_native else map(self._on, devices()[1 : -(-len(members) // width)])
 
-        def run(compiled: Any, tile: np.ndarray) -> _Done:
-            started = time.perf_counter()
-            padded = np.resize(tile, width)
-            with own_settings():  # a thread starts with the global ones
-                results = compiled(*common, *(array[padded] for array in arrays))
-            results = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(tile)], results)
-            return _Done(tile, results, time.perf_counter() - started)
+        def run(program: Any, batch: np.ndarray) -> _Done:
+            started, places = time.perf_counter(), compact(batch)
+            with contextlib.nullcontext() if is_native else own_settings():
+                results = program([*common, *(array[places] for array in arrays)], len(batch))
+            seconds = (time.perf_counter() - started) / -(-len(batch) // width)
+            return _Done(batch, self._structure.unflatten(results), seconds)
 
-        tiles = [members[i : i + width] for i in range(0, len(members), width)]
-        programs = [self._on(device) for device in places[: len(tiles)]]
-        pool, ahead = _pool(workers()), 4 * workers()
+        pool, tiles, first = _pool(workers()), 1, 0
+        most = max(1, _BATCH_BYTES // (width * self._bytes)) if is_native else 1
         pending: list[Future] = []
         try:
-            for i, tile in enumerate(tiles):
-                pending.append(pool.submit(run, programs[i % len(programs)], tile))
-                if len(pending) > ahead:
-                    yield _result(pending.pop(0))
-            while pending:
-                yield _result(pending.pop(0))
+            while first < len(members) or pending:
+                while first < len(members) and len(pending) < 2 * workers():
+                    programs.append(programs.pop(0))
+                    pending.append(pool.submit(run, programs[-1], members[first : first + tiles * width]))
+                    first += tiles * width
+                done = _result(pending.pop(0))
+                tiles = max(1, min(int(_BATCH_SECONDS / max(done.seconds, 1e-9)), most))
+                yield done
         finally:
             for future in pending:
                 future.cancel()

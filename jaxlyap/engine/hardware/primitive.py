@@ -1,6 +1,6 @@
 """A function of one member mapped over an ensemble, as a JAX primitive whose transforms are such maps again.
 
-A fused kernel is made last, from a finished program, so it can't be batched or differentiated as it stands. Here
+A kernel is made last, from a finished program, so it can't be batched or differentiated as it stands. Here
 `vmap` only adds members, and a derivative is another function of one member, which gets a kernel of its own.
 """
 
@@ -17,17 +17,15 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from ...backends import Backend, Signature, Traced, xla
 from ...precision import full_precision
-from ...tracing import attempt
-from .devices import asked_plan
+from .devices import accelerated, asked_plan
 from .meshes import gathered, shared_out, varying_alike, varying_axes
-from .plan import Plan, Signature, Survey, choose_plan, gpu_plan, survey, tiled
+from .plan import Plan, cpu_plan, traced_with
+from .tiles import gpu_way
 
 Mask = tuple[bool, ...]
 
-#: A derivative taken apart into scalars is slow to compile, and repays that only for this many members, and up to so
-#: many operations.
-_FEWEST_SCALAR, _COSTLIEST_DERIVATIVE = 256, 6000
 #: Numbers carried by one batch on a GPU.
 _GPU_BATCH = 2**26
 
@@ -36,13 +34,11 @@ def over_members(
     f: Callable[..., Any],
     shared: Any,
     own: Any,
-    k: int,
     *,
-    fusable: bool = True,
     bounds: Any = (None, None),
     uneven: bool = False,
-) -> Any:
-    """`f(plan, shared, own)` for every member of `own`, in the fastest shape known, under any transform.
+) -> tuple[Any, str]:
+    """`f(plan, shared, own)` for every member of `own`, under any transform; and the name of its back end.
 
     `f` is known by its hash and closes over nothing traced. In reverse mode its plan has these `bounds`; `uneven`
     says that its loops usually stop far short of theirs.
@@ -50,11 +46,10 @@ def over_members(
     leaves, structure = jax.tree.flatten((shared, own))
     common = len(jax.tree.leaves(shared))
     owned = tuple(i >= common for i in range(len(leaves)))
-    job = _Job(_Flat(f, structure, bounds), owned, len(leaves[-1]), k, fusable, uneven)
-    if _members is None:
-        return jax.vmap(functools.partial(f, Plan(bounds=bounds, differentiated=True), shared))(own)
+    job = _Job(_Flat(f, structure, bounds), owned, len(leaves[-1]), uneven)
     results = shared_out(lambda leaves: job.bind(leaves, members=len(leaves[-1])), gathered(leaves), owned)
-    return jax.tree.unflatten(jax.tree.structure(job.survey(leaves).results), results)
+    backend = "xla" if accelerated() else job.backend(leaves).name
+    return jax.tree.unflatten(jax.tree.structure(job.traced(leaves).results), results), backend
 
 
 def _merge(mask: Mask, chosen: Sequence[Any], others: Sequence[Any]) -> list[Any]:
@@ -141,15 +136,18 @@ class _Job:
     f: Any = dataclasses.field(repr=False)
     owned: Mask = dataclasses.field(repr=False)
     members: int
-    k: int
-    fusable: bool
     uneven: bool
 
     def parted(self, leaves: Sequence[Any]) -> tuple[list[Any], list[Any]]:
         return _pick(leaves, self.owned, False), _pick(leaves, self.owned)
 
-    def survey(self, leaves: Sequence[Any]) -> Survey:
-        return survey(_Parted(self.f, self.owned), Signature.of(*self.parted(leaves)))
+    def traced(self, leaves: Sequence[Any], plan: Plan | None = None) -> Traced:
+        """Its arguments are the shared leaves, and then the own."""
+        return traced_with(_Parted(self.f, self.owned), plan or cpu_plan(), Signature.of(*self.parted(leaves)))
+
+    def backend(self, leaves: Sequence[Any]) -> Backend:
+        apart = self.uneven and isinstance(self.f, _Pulled)
+        return Backend(self.traced(leaves), self.members, plain=asked_plan() == "plain", vmaps=not apart)
 
     def bind(self, leaves: Sequence[Any], **changes: Any) -> list[Any]:
         return _members.bind(*varying_alike(leaves), job=dataclasses.replace(self, **changes))
@@ -164,31 +162,17 @@ _compiled = jax.jit(lambda leaves, job: job.bind(leaves), static_argnums=1)
 
 
 def _run(*leaves: Any, job: _Job, platform: str) -> list[Any]:
-    found = job.survey(leaves)
-    if platform == "cpu" and asked_plan() != "gpu":
-        plan = choose_plan(found, job.members, job.k, fusable=job.fusable)
-    else:
-        width = min(job.members, max(1, _GPU_BATCH // found.carried))
-        plan = gpu_plan(found, width, job.f.bounds[1] or 1, fusable=job.fusable)
-    if plan.fuse and isinstance(job.f, _Pushed | _Pulled):
-        scalar = (plan.scalar or plan.scalar_steps) and found.cost <= _COSTLIEST_DERIVATIVE
-        if scalar and (isinstance(job.f, _Pulled) or job.members >= _FEWEST_SCALAR):
-            plan = Plan(plan.width, scalar=True, fuse=True)
-        else:
-            plan = Plan(fuse=found.fusable)
-    if job.uneven and isinstance(job.f, _Pulled) and plan.width > 1:  # under vmap every loop would run to its bound
-        plan = Plan(fuse=plan.fuse)
     shared, own = job.parted([jnp.asarray(leaf, leaf.dtype) for leaf in leaves])
-    tile = functools.partial(tiled(_Parted(job.f, job.owned), plan), shared)
-    if job.members == plan.width:
-        return jax.tree.leaves(tile(own))
-    order = np.resize(np.arange(job.members), (-(-job.members // plan.width), plan.width))
-    results = jax.tree.leaves(lax.map(tile, [leaf[order] for leaf in own]))
-    return [leaf.reshape(order.size, *leaf.shape[2:])[: job.members] for leaf in results]
+    if platform == "cpu" and asked_plan() != "gpu":
+        return job.backend(leaves).stage(shared + own)
+    traced = job.traced(leaves)
+    way = gpu_way(traced, min(job.members, max(1, _GPU_BATCH // traced.carried)), job.f.bounds[1] or 1)
+    width = 1 if job.uneven and isinstance(job.f, _Pulled) else way.width  # under vmap each loop would run to its bound
+    return xla.in_tiles(job.traced(leaves, way.plan), shared + own, job.members, width)
 
 
 def _shapes(*avals: Any, job: _Job) -> list[Any]:
-    results = jax.tree.leaves(job.survey(avals).results)
+    results = jax.tree.leaves(job.traced(avals).results)
     varying = {"manual_axis_type": avals[0].manual_axis_type} if varying_axes(avals[0]) else {}
     mesh = next((aval.sharding.mesh for aval in avals if not aval.sharding.mesh.empty), avals[0].sharding.mesh)
     whole = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
@@ -263,5 +247,4 @@ def _register() -> Any:
     return primitive
 
 
-#: None if JAX no longer has these tables. Runs under a transform are then a plain `vmap`.
-_members: Any = attempt("a primitive", _register, lambda: None)
+_members = _register()

@@ -1,5 +1,6 @@
 """A compiled function of one tile on every accelerator at once. The state stays there between calls."""
 
+import functools
 import time
 import warnings
 from collections.abc import Callable
@@ -9,40 +10,50 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
+from ...backends import Signature, xla
 from ...errors import LyapunovWarning
 from . import resident, threads
 from .devices import asked_plan
-from .kernel import Call, Kernel, in_background
-from .plan import Plan, Signature, tiled
+from .kernel import Call, in_background
+from .plan import Plan, traced_with
 from .resident import AXIS, SPLIT, WHOLE, Held, Layout, Resident, on_host, rounds_for, take
+from .tiles import Way
 from .trust import Disagreement, check_against_plain
 
 
-class Shards(Kernel):
-    """The fastest of a plan's programs that compiles for these devices and agrees with the plain way."""
+class Shards:
+    """A `Carrier` for accelerators: the fastest program that compiles for these devices and agrees with the plain way."""
 
-    def __init__(self, f: Callable[..., Any], plan: Plan, signature: Signature, devices: tuple[Any, ...]) -> None:
-        super().__init__(f, plan, signature)
+    def __init__(self, f: Callable[..., Any], fastest: Way, signature: Signature, devices: tuple[Any, ...]) -> None:
+        self.f, self.fastest, self.signature = f, fastest, signature
+        self.budget, self.width, self.stride = 1.0, fastest.width, fastest.plan.stride
+        self.results = traced_with(f, Plan(), signature).results
         self.mesh, self.places = Mesh(np.array(devices), (AXIS,)), len(devices)
         self._program: Any = None
-        #: The plan of the program in use.
-        self.way: Plan | None = None
+        #: The way of the program in use.
+        self.way: Way | None = None
         #: The last call's arguments that don't change, by their identity, with their copies on the devices.
         self._sent: dict[int, tuple[Any, Any, Any]] = {}
 
-    def ways(self, device: Any) -> list[Plan]:
-        """The plans to try on such a device, the fastest first."""
-        fast, plain = self.plan._replace(threads=False), Plan(self.plan.width)
-        wanted = self.plan.threads and asked_plan() != "no-threads" and threads.can_run_on(device)
-        suited = wanted and threads.suits(self._member(self.plan), *self.signature.example())
-        return list(dict.fromkeys([self.plan] * suited + [fast, plain]))
+    @property
+    def backend(self) -> str:
+        return "mosaic" if self.way and self.way.threads else "xla"
 
-    def _member(self, plan: Plan) -> Callable[..., Any]:
-        return lambda *given: self.f(Plan(unroll=True) if plan.threads else plan, *given)
+    def ways(self, device: Any) -> list[Way]:
+        """The ways to try on such a device, the fastest first."""
+        wanted = self.fastest.threads and asked_plan() != "no-threads" and threads.can_run_on(device)
+        suited = wanted and threads.suits(functools.partial(self.f, Plan()), *self.signature.example())
+        return list(dict.fromkeys([self.fastest] * suited + [self.fastest._replace(threads=False), Way(self.width)]))
 
-    def lowered(self, plan: Plan, mesh: Mesh) -> Any:
+    def lowered(self, way: Way, mesh: Mesh) -> Any:
         """The program of one round. Beside the results of `f` it gives the members that go on in each tile."""
-        tile = threads.in_threads(self._member(plan)) if plan.threads else tiled(self.f, plan, or_plain=False)
+
+        def tile(shared: Any, own: Any) -> Any:
+            if way.threads:
+                return threads.in_threads(functools.partial(self.f, Plan()))(shared, own)
+            traced = traced_with(self.f, way.plan, self.signature)
+            results = xla.tile(traced, jax.tree.leaves((shared, own)), way.width)
+            return jax.tree.unflatten(jax.tree.structure(traced.results), results)
 
         def counted(shared: Any, own: Any) -> Any:
             results = tile(shared, own)
@@ -53,7 +64,7 @@ class Shards(Kernel):
             return jax.tree.map(lambda a: jax.ShapeDtypeStruct((*first, *a.shape), a.dtype, sharding=sharding), tree)
 
         shared, own = self.signature.example()
-        leaves, structure = jax.tree.flatten((placed(shared, WHOLE), placed(own, SPLIT, mesh.size * plan.width)))
+        leaves, structure = jax.tree.flatten((placed(shared, WHOLE), placed(own, SPLIT, mesh.size * way.width)))
         program = jax.shard_map(counted, mesh=mesh, in_specs=(WHOLE, SPLIT), out_specs=SPLIT, check_vma=False)
         split = NamedSharding(mesh, SPLIT)  # or an empty array would come back whole
         return jax.jit(lambda *given: program(*jax.tree.unflatten(structure, given)), out_shardings=split).lower(
@@ -64,21 +75,23 @@ class Shards(Kernel):
         """The first program that passes. The last is the plain one, so its errors are the user's to see."""
         device = self.mesh.devices.flat[0]
         *fast, last = self.ways(device)
-        for plan in fast:
+        for way in fast:
             try:
-                program = in_background(self.lowered(plan, self.mesh).compile)
-                check_against_plain(self, call, lambda trial, program=program: self._carry(program, trial)[0])  # type: ignore[misc]
+                program = in_background(self.lowered(way, self.mesh).compile)
+                check_against_plain(
+                    self.f, self.signature, call, lambda trial, program=program: self._carry(program, trial)[0]
+                )  # type: ignore[misc]
             except Exception as error:
                 cause = str(error) if isinstance(error, Disagreement) else f"failed ({error!r:.300})"
-                way = "with a thread for each orbit" if plan.threads else "for whole tiles"
+                kind = "with a thread for each orbit" if way.threads else "for whole tiles"
                 warnings.warn(
-                    f"On {device.device_kind}, the fast program {way} {cause}. A slower one takes its place. Please "
+                    f"On {device.device_kind}, the fast program {kind} {cause}. A slower one takes its place. Please "
                     "report this, with the output of `jaxlyap check`.",
                     LyapunovWarning,
                     stacklevel=1,
                 )
             else:
-                self.way = plan
+                self.way = way
                 return program
         self.way = last
         return in_background(self.lowered(last, self.mesh).compile)
@@ -126,7 +139,7 @@ class Shards(Kernel):
         return jax.tree.unflatten(structure, leaves), seconds * bool(going)
 
     def _laid_out(self, call: Call, members: np.ndarray) -> list[Resident]:
-        layout, tiles = Layout(self.mesh, self.plan.width, members), []
+        layout, tiles = Layout(self.mesh, self.width, members), []
         live = layout.real & call.running[layout.slots]
         for slots, places in zip(layout.slots, live, strict=True):
             state = call.stopped(jax.tree.map(lambda leaf, slots=slots: leaf[slots], call.state), ~places)

@@ -23,22 +23,20 @@ __all__ = ["advance", "over_members"]
 
 def advance(
     setup: Setup, parameters: list[Any], probe: Probe, orbit: Orbit, schedule: Schedule, stops: dict[str, np.ndarray]
-) -> tuple[Orbit, dict[str, Any]]:
-    """Take an ensemble through a schedule. `stops` overrides the schedule's stops for the records that it names."""
+) -> tuple[Orbit, dict[str, Any], str]:
+    """As `chunks.advance`."""
     # Reverse mode keeps the orbit at the start of each row, and of each interval of one row at a time.
     longest = max(1, schedule.intervals.max(initial=1) if probe.pauses else math.isqrt(schedule.intervals.sum()))
     intervals, steps, ends = _cut(schedule, longest)
-    after, records = over_members(
+    (after, records), backend = over_members(
         _rows,
         (setup, probe, (intervals.astype(orbit.steps.dtype), steps.astype(orbit.steps.dtype))),
         (parameters, orbit),
-        orbit.basis.shape[-1],
-        fusable=setup.integrator.fusable,
         bounds=(int(intervals.max(initial=1)), int(steps.max(initial=1))),
         uneven=setup.control is not None,
     )
     after = watched(setup, parameters, orbit, after, int(steps.max(initial=1)))
-    return after, {name: values[:, ends[stops.get(name, schedule.stops)]] for name, values in records.items()}
+    return after, {name: values[:, ends[stops.get(name, schedule.stops)]] for name, values in records.items()}, backend
 
 
 def _cut(schedule: Schedule, longest: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...backends import Signature
 from .devices import on_cpu
 from .kernel import Call, Kernel, Wanted
-from .plan import Plan, survey
+from .plan import Plan
 from .resident import on_host
 
 _MEMBERS = 4
@@ -20,12 +21,13 @@ class Disagreement(Exception):
     """A fast program's numbers aren't the plain one's."""
 
 
-def check_against_plain(kernel: Kernel, call: Call, fast: Callable[[Call], Any]) -> None:
+def check_against_plain(f: Callable[..., Any], signature: Signature, call: Call, fast: Callable[[Call], Any]) -> None:
     """Raise a `Disagreement` unless `fast`, which returns the state, does to a short form of the call what `f` does."""
     running = call.members[call.running[call.members]]
     few = running[np.unique(np.linspace(0, len(running) - 1, _MEMBERS).astype(int))]
     fixed, state = jax.tree.map(lambda leaf: leaf[few], (call.fixed, call.state))
-    shared, shapes = call.shortened(call.shared), survey(kernel.f, kernel.signature).results[1]
+    plain = Kernel(f, Plan(), signature, plain=True)
+    shared, shapes = call.shortened(call.shared), plain.results[1]
 
     def outcome(carry: Callable[[Call], Any], state: Any) -> Any:
         records = {name: np.zeros((len(few), *like.shape), like.dtype) for name, like in shapes.items()}
@@ -33,7 +35,6 @@ def check_against_plain(kernel: Kernel, call: Call, fast: Callable[[Call], Any])
         trial = Call(shared, fixed, jax.tree.map(np.array, state), np.arange(len(few)), np.ones(len(few), bool), wanted)
         return call.judged(on_host(carry(trial._replace(stopped=call.stopped)))), records
 
-    plain = Kernel(kernel.f, Plan(), kernel.signature)
     with on_cpu():
         right, nudged = (outcome(lambda c: plain.carry(c)[0], s) for s in (state, jax.tree.map(_nudged, state)))
     found = jax.tree.leaves_with_path(outcome(fast, state))

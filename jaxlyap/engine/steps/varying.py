@@ -9,7 +9,6 @@ from jax import lax
 
 from ...arrays import AnyArray, Flag, Integer, Scalar, State, Triangle, Vectors
 from ...linalg import SMALL
-from ...systems import Hamiltonian
 from ...tracing import Count, repeat
 from ..orbit import Member, Orbit, Pace, Probe
 from ..status import Status
@@ -116,22 +115,20 @@ def _try_step(
     t, h = setup.t0 + (walk.steps.astype(wide) + pace.fraction) * setup.dt, size * setup.dt
     held, status, error, stride = member.held(modes), walk.status, walk.error, pace.stride
 
-    tol = None
+    tol, unroll = None, bool(member.plan.stride)
     if allowed is None:
         one = member.one_step(walk.steps.dtype)
-        x, w, converged = setup.integrator.advance(held.system, t, walk.x, walk.w, h, one, unroll=member.plan.unroll)
+        x, w, converged = setup.integrator.advance(held.system, t, walk.x, walk.w, h, one, unroll=unroll)
         status = jnp.where(converged, status, Status.NOT_CONVERGED.value)
         ratio = jnp.zeros_like(size)
         status = jnp.where(jnp.isfinite(x).all(), status, Status.NOT_FINITE.value)
     else:
         v = probe_vector(lax.stop_gradient(walk.x), stride)
-        # A flow's evaluations are usually too cheap to repay the compiling of an unrolled step.
-        unroll = member.plan.bounded or (
-            member.plan.unroll and (member.plan.stride or setup.system.kind is Hamiltonian)
-        )
         vectors = walk.w if own else jnp.concatenate([v[:, None], walk.w], 1)
         watched = (lambda w: w.sum(1)) if own else (lambda w: w[:, 0])
-        x, w, errors = setup.integrator.attempt(held.system, t, walk.x, vectors, h, watched, unroll=bool(unroll))
+        x, w, errors = setup.integrator.attempt(
+            held.system, t, walk.x, vectors, h, watched, unroll=unroll or member.plan.bounded
+        )
         tol = allowed.for_step(*lax.stop_gradient((walk.x, x, h)))
         lateness = jnp.abs(t / h).astype(x.dtype) if setup.system.driven else 0
         judged = lax.stop_gradient(((walk.x, watched(vectors)), (x, watched(w)), errors, v if own else None))

@@ -10,7 +10,6 @@ import numpy as np
 from jax import lax
 
 from ..interpret import is_constant
-from ..sharing import computed_once
 from .linear import compact, staged
 from .terms import Layer, Pile, Tangent, as_pile, only
 
@@ -81,7 +80,7 @@ class Sources:
 
     def _block(self, piles: Sequence[Pile], top: int, left: int, height: int, array: Any) -> Any:
         rows, columns = _entries(piles)
-        values = jnp.concatenate([computed_once(staged(pile.coefficients)).ravel() for pile in piles])
+        values = jnp.concatenate([staged(pile.coefficients).ravel() for pile in piles])
         (picks,), width = np.nonzero(columns >= 0), len(array)
         places = (rows[picks] - top) * width + columns[picks] - left
         distinct, which = np.unique(places, return_inverse=True)
@@ -111,7 +110,7 @@ class Sources:
         if is_constant(coefficients) and (coefficients == 1).all():
             return rows
         self.work += count
-        return (compact(coefficients) if is_constant(coefficients) else computed_once(coefficients))[:, None] * rows
+        return (compact(coefficients) if is_constant(coefficients) else coefficients)[:, None] * rows
 
 
 def _counted_from(start: int, count: int, columns: np.ndarray) -> np.ndarray:
@@ -146,12 +145,12 @@ def _summed(values: Any, picks: np.ndarray, places: np.ndarray, size: int) -> An
     # Places with about as many terms are summed together, in a table that is filled up with the 0 at the end.
     classes, sources = np.ceil(np.log2(np.maximum(counts, 0.5))), np.full(size, -1)
     sums: list[Any] = []
-    padded = computed_once(jnp.append(values, jnp.zeros(1, values.dtype)))
+    padded = jnp.append(values, jnp.zeros(1, values.dtype))
     for kind in np.unique(classes[counts > 0]):
         (members,), chosen = np.nonzero(classes == kind), classes[places] == kind
         table = np.full((counts[members].max(), len(members)), len(values))
         table[ranks[chosen], np.searchsorted(members, places[chosen])] = picks[chosen]
         sources[members] = sum(map(len, sums)) + np.arange(len(members))
-        sums.append(computed_once(_taken(padded, table).sum(0)))
-    joined = computed_once(jnp.concatenate([*sums, jnp.zeros(1, values.dtype)]))
+        sums.append(_taken(padded, table).sum(0))
+    joined = jnp.concatenate([*sums, jnp.zeros(1, values.dtype)])
     return _taken(joined, sources % len(joined))

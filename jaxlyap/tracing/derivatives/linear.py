@@ -12,7 +12,6 @@ import numpy as np
 from ..interpret import bind, interpret, is_constant
 from ..primitives import WITH_RULES, contraction, moved_operands
 from ..rewrites.products import as_sums
-from ..sharing import computed_once
 
 #: A matrix product is written as multiplications and sums if it has at most this many for each element of a tangent.
 _MOST_COPIES = 4
@@ -91,8 +90,7 @@ class _Walk:
         if not nodes:
             results = bind(eqn, list(map(staged, operands)))
             self.zeros.update(map(id, results) if _gives_zeros(eqn, zeros) else ())
-            # XLA takes these for cheap, and would compute them again in each term.
-            return computed_once(results) if name in ("sin", "cos") and results[0].dtype.kind == "f" else results
+            return results
         if name == "dot_general" and len(nodes) == 1 and _is_thin(eqn, isinstance(operands[1], Node)):
             return self.run(functools.partial(as_sums, eqn), [[atom.aval for atom in eqn.invars]], operands)
         for node in nodes:

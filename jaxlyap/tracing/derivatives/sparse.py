@@ -21,7 +21,6 @@ from ..fallback import attempt
 from ..interpret import bind, is_constant
 from ..primitives import contraction, move, moved_operands, reduced, scatter_targets
 from ..program import Program
-from ..sharing import computed_once
 from .assembly import PRODUCT_SPEED, Sources
 from .linear import Node, Step, linearised, staged
 from .terms import Layer, Pile, Tangent, as_pile, either, merged, sent
@@ -80,7 +79,7 @@ def _cost(eqn: Any) -> int:
 
 
 def _as_source(tangent: Tangent, aval: Any, sources: Sources) -> Tangent:
-    return sources.add(computed_once(sources.product(tangent, aval)))
+    return sources.add(sources.product(tangent, aval))
 
 
 def _followed(step: Step, operands: list[Any], sources: Sources) -> Sequence[Tangent]:
