@@ -1,4 +1,4 @@
-"""The inverse trigonometric functions. Each is a multiple of π/4, plus or minus an arc whose argument is at most ½."""
+"""The inverse trigonometric functions. Each is a multiple of π/4, plus or minus the arc of a number up to ½."""
 
 import math
 
@@ -53,23 +53,20 @@ def atan2(y: Value, x: Value) -> Value:
     return with_sign_of(y, _angle(eighths, where(is_steep ^ is_left, -t, t), t * t, _ARCTANGENT))
 
 
-def _halved(x: Value) -> tuple[Value, Value, Value]:
-    """Whether |x| > ½. If so, arccos |x| as 2 arcsin √z, by 2 √z and z. If not, z is x²."""
+def _half_angle(x: Value) -> tuple[Value, Value, Value]:
+    """Whether |x| > ½; the chord 2 √z; and z. If so, arccos |x| is 2 arcsin √z. If not, z is x² and the chord idle."""
     is_large = abs(x) > 0.5
     z = where(is_large, fma(abs(x), -0.5, 0.5), x * x)
     return is_large, intrinsic("sqrt", fma(abs(x), -2, 2)), z
 
 
 def asin(x: Value) -> Value:
-    is_large, chord, z = _halved(x)
+    is_large, chord, z = _half_angle(x)
     eighths = where(is_large, x.like(2), 0)
-    t = where(is_large, -chord, abs(x))
-    # The head comes first here: it is exact where π/2 and the chord cancel most.
-    tail = fma(t * z, polynomial(_ARCSINE, z), eighths * _QUARTER_PI_REST)
-    return with_sign_of(x, fma(eighths, _QUARTER_PI, t) + tail)
+    return with_sign_of(x, _angle(eighths, where(is_large, -chord, abs(x)), z, _ARCSINE))
 
 
 def acos(x: Value) -> Value:
-    is_large, chord, z = _halved(x)
+    is_large, chord, z = _half_angle(x)
     eighths = where(is_large, where(x < 0, x.like(4), 0), 2)
     return _angle(eighths, where(is_large, with_sign_of(x, chord), -x), z, _ARCSINE)

@@ -19,9 +19,9 @@ from .arithmetic import (
     with_sign_of,
 )
 
-#: At these arguments k is -1023 and 1024, whose bits as exponents are those of 0 and ∞. So is eˣ from there on.
+#: At these arguments k is -1023 and 1024, whose bits as exponents are those of 0 and ∞. eˣ is 0 and ∞ from there on.
 _LOWEST, _HIGHEST = -709.0, 710.0
-#: The tangent is a polynomial below the first, and rounds to 1 above the second.
+#: tanh is a polynomial below the first, and rounds to 1 above the second.
 _TANH_SMALL, _TANH_LARGE = 0.625, 20.0
 
 # fmt: off
@@ -70,9 +70,8 @@ def _finite(scale: Value) -> Value:
 
 def _scaled(growth: Value, k: Value) -> Value:
     """2ᵏ (1 + growth), with no stand-in for 2¹⁰²⁴: dearer than `_finite`, but right at that very number."""
-    last = k > BIAS
     scale = _power_of_two(at_most(k, BIAS) + (ROUNDER + BIAS))
-    return fma(scale, growth, scale) * where(last, k.like(2), 1)
+    return fma(scale, growth, scale) * where(k > BIAS, k.like(2), 1)
 
 
 def exp(x: Value) -> Value:
@@ -96,7 +95,7 @@ def exp2(x: Value) -> Value:
 
 
 def expm1(x: Value) -> Value:
-    """(2ᵏ - 1 + 2ᵏ head) + 2ᵏ (eʳ - 1 - head). Where terms cancel, the first bracket is exact."""
+    """2ᵏ - 1 + 2ᵏ (head + tail). Up to k = 1, where terms cancel, the head goes in first, which loses nothing."""
     k, scale, head, r = _split(at_most(at_least(x, _LOWEST), _HIGHEST))
     scale, tail = _finite(scale), fma(r * r, polynomial(_EXP, r), k * -LN_2_REST)
     large = fma(scale, head + tail, scale - 1)

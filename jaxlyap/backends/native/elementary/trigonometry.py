@@ -24,14 +24,14 @@ _COSINE = (0.041666666666666595, -0.0013888888888873335, 2.480158728899514e-05, 
 class _Angle(NamedTuple):
     #: The quarter turns, and bits that end in those of that number.
     turns: Value
-    count: Value
+    bits: Value
     #: r, but for the last part of π/2. That matters only where r is tiny, and so only to terms that are linear in r.
     rest: Value
 
     @property
-    def is_odd(self) -> Value:
-        # A comparison of reals, since a choice between scalars by a test of integers would become a branch.
-        return with_sign_of(as_real(self.count << 63), 1) < 0
+    def parity(self) -> Value:
+        """1 for an even number of quarter turns, and -1 for an odd one."""
+        return with_sign_of(as_real(self.bits << 63), 1)
 
 
 def _split(x: Value) -> _Angle:
@@ -49,10 +49,11 @@ def _sine_and_cosine(x: Value) -> list[Value]:
     sine = fma(cube, polynomial(_SINE, z), fma(angle.turns, -_HALF_PI[2], r))
     cosine = fma(z, polynomial((-0.5, *_COSINE), z), 1)
 
-    # Each quarter turn takes (sine, cosine) to (cosine, -sine).
-    sine, cosine = where(angle.is_odd, cosine, sine), where(angle.is_odd, sine, cosine)
-    sine_sign = (angle.count << 62) & SIGN_BIT
-    cosine_sign = sine_sign ^ (angle.count << 63)
+    # Each quarter turn takes (sine, cosine) to (cosine, -sine). Without AVX-512, LLVM makes a branch of a choice
+    # between scalars unless it has a comparison of reals to itself.
+    sine, cosine = where(angle.parity < 0, cosine, sine), where(angle.parity > 0, cosine, sine)
+    sine_sign = (angle.bits << 62) & SIGN_BIT
+    cosine_sign = sine_sign ^ (angle.bits << 63)
     usual = [as_real(as_bits(sine) ^ sine_sign), as_real(as_bits(cosine) ^ cosine_sign)]
     return rarely(abs(x) > _LARGEST_ANGLE, usual, ["sin", "cos"], x)
 
@@ -72,7 +73,7 @@ def cos(x: Value) -> Value:
 def tan(x: Value) -> Value:
     """sin r / cos r, or -cos r / sin r. Each is kept as a head and a tail, or their roundings would add up."""
     angle = _split(x)
-    r, odd = angle.rest, angle.is_odd
+    r, odd = angle.rest, angle.parity < 0
     z, minus_half = r * r, r * -0.5
     sine_tail = fma(r * z, polynomial(_SINE, z), angle.turns * -_HALF_PI[2])
     cosine = fma(minus_half, r, 1)
