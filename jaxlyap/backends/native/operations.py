@@ -55,13 +55,9 @@ def _multiply(a: Value, b: Value) -> Value:
     return -b if a.dtype.kind == "f" and a.known is not None and a.known == -1 else a * b
 
 
-def _extreme(beyond: Callable[[Value, Value], Value], a: Value, b: Value) -> Value:
-    """A NaN on either side is the result."""
-    if a.dtype.kind != "f":
-        return where(beyond(a, b), a, b)
-    a, b = (b, a) if b.known is not None else (a, b)
-    chosen = where(beyond(a, b), a, b)
-    return chosen if a.known is not None and not np.isnan(a.known) else where(a.compare("ne", a), a, chosen)
+def _extreme(name: str, beyond: Callable[[Value, Value], Value], a: Value, b: Value) -> Value:
+    """A NaN on either side is the result, and -0 is less than 0."""
+    return intrinsic(name, a, b) if a.dtype.kind == "f" else where(beyond(a, b), a, b)
 
 
 def _whole_division(code: str, a: Value, b: Value) -> Value:
@@ -106,8 +102,8 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
     "and": operator.and_,
     "copy": lambda x: x,
     "div": lambda a, b: a / b if a.dtype.kind == "f" else _whole_division("div", a, b),
-    "max": functools.partial(_extreme, operator.gt),
-    "min": functools.partial(_extreme, operator.lt),
+    "max": functools.partial(_extreme, "maximum", operator.gt),
+    "min": functools.partial(_extreme, "minimum", operator.lt),
     "mul": _multiply,
     "not": operator.invert,
     "or": operator.or_,
