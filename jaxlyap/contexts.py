@@ -1,6 +1,7 @@
-"""Contexts that set aside the transforms and meshes that a caller is in."""
+"""Contexts that set aside the transforms and meshes that a caller is in, or the garbage collector."""
 
 import contextlib
+import gc
 from collections.abc import Iterator
 
 import jax
@@ -14,6 +15,18 @@ def eagerly(*, tracers: bool = True) -> Iterator[None]:
             stack.enter_context(jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())))
         stack.enter_context(jax.ensure_compile_time_eval() if tracers else jax.core.eval_context())
         yield
+
+
+@contextlib.contextmanager
+def uncollected() -> Iterator[None]:
+    """Tracing and compiling make many objects and little garbage, so Python's collections would only slow them."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def within_one_shard() -> contextlib.AbstractContextManager[None]:

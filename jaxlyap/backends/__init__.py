@@ -1,7 +1,8 @@
 """Run a traced function of one member over an ensemble, by our own machine code or by XLA. Knows nothing of dynamics."""
 
+from .brief import brief_jit
 from .cpu import Backend
 from .member import Signature, Traced, trace
 from .xla import hasty_jit, inside_jit
 
-__all__ = ["Backend", "Signature", "Traced", "hasty_jit", "inside_jit", "trace"]
+__all__ = ["Backend", "Signature", "Traced", "brief_jit", "hasty_jit", "inside_jit", "trace"]

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from ..contexts import uncollected
+
 
 class Signature(NamedTuple):
     """The structure, shapes and types of the arguments `(shared, own)`, without the members' axis."""
@@ -54,6 +56,7 @@ class Traced(NamedTuple):
         return jax.core.eval_jaxpr(self.closed.jaxpr, self.closed.consts, *leaves)
 
 
+@uncollected()
 def trace(f: Callable[[Any, Any], Any], signature: Signature) -> Traced:
     closed, results = jax.make_jaxpr(f, return_shape=True)(*signature.example())
     return Traced(closed, signature.owned, results)

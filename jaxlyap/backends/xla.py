@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from ..tracing.derivatives.marks import SEED
 from .member import Traced
 
 #: XLA dispatches each operation on its own. So many members share that cost, if each has fewer than so many numbers.
@@ -89,4 +90,4 @@ def _sharding_on(device: Any) -> Any:
 
 def inside_jit() -> bool:
     """Whether operations on concrete values are being staged into a program."""
-    return isinstance(jax.device_put(False), jax.core.Tracer)
+    return isinstance(SEED.bind(np.float32(0)), jax.core.Tracer)  # the cheapest operation that there is

@@ -8,16 +8,15 @@ import numpy as np
 from ..arguments import is_traced, random_key, real_array
 from ..contexts import eagerly
 from ..linalg import positive_qr
-from .threefry import can_draw, normal
+from .threefry import normal, words_of
 
 
 def gaussian(key: Any, stream: int, rows: int, columns: int, dtype: Any) -> Any:
     """A random matrix whose first columns don't depend on how many there are. Each `stream` is independent."""
     with eagerly():
-        key = random_key(key)
-        if can_draw(key):
-            return normal(key, stream, columns * rows).reshape(columns, rows).T.astype(dtype)
-        drawn = _draw(key, stream, rows, columns)
+        if (words := words_of(key)) is not None:
+            return normal(words, stream, columns * rows).reshape(columns, rows).T.astype(dtype)
+        drawn = _draw(random_key(key), stream, rows, columns)
     return (drawn if is_traced(drawn) else np.asarray(drawn)).astype(dtype)
 
 

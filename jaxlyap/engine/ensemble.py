@@ -3,17 +3,19 @@
 import math
 from collections.abc import Mapping
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ..arguments import is_traced, number, random_key, whole
+from ..arguments import is_traced, number, whole
 from ..arrays import AnyArray, Parameters, PerMember
-from ..backends import inside_jit
+from ..backends import brief_jit, inside_jit
 from ..contexts import eagerly
+from ..debugging import F
 from ..linalg import positive_qr
 from ..precision import full_precision, resolve_dtype
 from ..systems import Frozen, System, freeze
@@ -22,6 +24,7 @@ from .hardware.memory import check_vectors
 from .hardware.meshes import gathered
 from .hardware.processes import processes
 from .orbit import Orbit, Setup
+from .threefry import words_of
 
 
 class Ensemble:
@@ -51,7 +54,7 @@ class Ensemble:
         self.N = x.shape[-1]
         self.key = options.get("key", 0)
         with eagerly():
-            random_key(self.key)
+            words_of(self.key)  # refuses what is no key
         basis = given_basis(options["basis"], self.N, self.dtype) if "basis" in options else None
         self.k = self._count_vectors(k, basis)
         #: The number of vectors, unless it was left to the default.
@@ -102,6 +105,10 @@ class Ensemble:
         """An array that is the same for every member, with the members' axis added."""
         return self.xp.broadcast_to(self.xp.asarray(array), (self.size, *np.shape(array)))
 
+    def at_once(self, f: F) -> F:
+        """A function that computes with `xp`. Under `grad` or `vmap`, JAX would compile each operation on its own."""
+        return cast(F, eqx.filter_jit(f)) if self.traced else f
+
     def gaussian(self, rows: int, columns: int, stream: int) -> AnyArray:
         """A random matrix, the same for every member. Each `stream` is independent; 0 makes the default basis."""
         return gaussian(self.key, stream, rows, columns, self.dtype)
@@ -148,11 +155,11 @@ class Ensemble:
         return self.xp.where(orbit.watch.error <= 1e3 * energy, energy, self.xp.fmax(energy, orbit.watch.error))
 
 
-@jax.jit
+@brief_jit
 def _vector_field(system: Frozen, parameters: Parameters, x: PerMember, t: float) -> PerMember:
     return jax.vmap(lambda own, x: system.member(own).right_side(x, t))(parameters, x)
 
 
-@jax.jit
+@brief_jit
 def _observed(system: Frozen, parameters: Parameters, states: PerMember) -> dict[str, PerMember]:
     return jax.vmap(jax.vmap(system.observed, (None, 0)))(parameters, states)

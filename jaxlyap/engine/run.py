@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from ..arguments import is_traced, nearest, positive
 from ..arrays import AnyArray, PerMember, Records
+from ..contexts import uncollected
 from ..debugging import jit_is_disabled, own_settings
 from ..linalg import SMALL
 from ..precision import full_precision, wide, widest_float
@@ -103,7 +104,7 @@ class Run(Ensemble, Clock):
         starts = Starts(self.equations, self.parameters, self.x0, self.t0)
         request = Request(lengths, duration, bounded, self.k > 0, sampled, searched, self.traced, self.asked, backward)
         # These trials follow a few orbits, a step at a time.
-        with self.progress.preparing(), own_settings(), on_cpu(), full_precision():
+        with self.progress.preparing(), own_settings(), on_cpu(), full_precision(), uncollected():
             if backward:
                 check_has_past(title, starts)
             stepping = choose_stepping(system, starts, options, request)

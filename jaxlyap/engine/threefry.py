@@ -9,21 +9,28 @@ import jax
 import numpy as np
 from scipy.special import erfinv
 
-from ..arguments import is_traced
+from ..arguments import is_traced, random_key
 from ..precision import widest_float
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
-def can_draw(key: Any) -> bool:
-    """Whether `normal` gives what JAX would for this key."""
+def words_of(key: Any) -> np.ndarray | None:
+    """The two words of a key or a seed; None if `normal` wouldn't give what JAX does for it."""
     usual = widest_float() == np.float64 and getattr(jax.config, "jax_threefry_partitionable", True)
-    return usual and not is_traced(key) and str(jax.random.key_impl(key)) == "threefry2x32"
+    settings = jax.config.values
+    is_plain = settings["jax_default_prng_impl"] == "threefry2x32" and not settings["jax_random_seed_offset"]
+    if usual and is_plain and type(key) is int and 0 <= key < 2**63:  # making a key of it would compile
+        return np.array(divmod(key, 2**32), np.uint32)
+    key = random_key(key)
+    if usual and not is_traced(key) and str(jax.random.key_impl(key)) == "threefry2x32":
+        return np.asarray(jax.random.key_data(key))
+    return None
 
 
-def normal(key: Any, stream: int, count: int) -> np.ndarray:
-    """`jax.random.normal(jax.random.fold_in(key, stream), count)`, to round-off."""
-    folded = np.concatenate(_hashed(np.asarray(jax.random.key_data(key)), np.array([stream])))
+def normal(words: np.ndarray, stream: int, count: int) -> np.ndarray:
+    """`jax.random.normal(jax.random.fold_in(key, stream), count)`, to round-off, for the key with these words."""
+    folded = np.concatenate(_hashed(words, np.array([stream])))
     high, low = _hashed(folded, np.arange(count))
     uniform = (high * 2.0**20 + (low >> 12)) / 2.0**52
     return np.sqrt(2) * erfinv(2 * uniform + np.nextafter(-1, 0))

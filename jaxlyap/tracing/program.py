@@ -66,10 +66,16 @@ class Program(eqx.Module):
         self.constants = [_as_array(value) for value in closed.consts if not _is_index(value)]
 
     def __call__(self, *arguments: Any) -> Any:
-        free = iter(self.constants)
-        constants = [next(free) if value is None else value for value in self.code.fixed]
-        (result,) = without_small_products(self.code.jaxpr, constants, *jax.tree.leaves(arguments))
-        return result
+        return _evaluated(self, jax.tree.leaves(arguments))
+
+
+@jax.jit
+def _evaluated(program: Program, arguments: list[Any]) -> Any:
+    """As a call, a model is traced and differentiated once, however many stages and loops evaluate it."""
+    free = iter(program.constants)
+    constants = [next(free) if value is None else value for value in program.code.fixed]
+    (result,) = without_small_products(program.code.jaxpr, constants, *arguments)
+    return result
 
 
 def _as_array(value: Any) -> Any:

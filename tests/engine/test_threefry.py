@@ -9,7 +9,7 @@ from jaxlyap.engine.basis import gaussian
 @pytest.mark.parametrize(("seed", "stream"), [(0, 0), (2**40 + 7, 13)])
 def test_numpy_draws_what_jax_does(seed, stream):
     key = jax.random.key(seed)
-    assert threefry.can_draw(key)
+    np.testing.assert_array_equal(threefry.words_of(seed), jax.random.key_data(key))
     expected = jax.random.normal(jax.random.fold_in(key, stream), (30, 50)).T
     np.testing.assert_allclose(gaussian(key, stream, 50, 30, float), expected, rtol=1e-12, atol=1e-15)
 

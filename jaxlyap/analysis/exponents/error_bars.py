@@ -28,14 +28,18 @@ class Bars(NamedTuple):
 
 def kept_bars(run: Run, orbit: Orbit, steps: PerMember) -> Bars:
     """From the batches that `Growth` kept over so many steps."""
-    long, short = (batches.closed(steps, orbit.growth, run.xp) for batches in orbit.memo)
-    return _bars(long, short, run)
+    return run.at_once(_kept_bars)(orbit.memo, steps, orbit.growth, run.dt, run.xp)
+
+
+def _kept_bars(memo: tuple[Batches, ...], steps: PerMember, growth: PerMember, dt: float, xp: ModuleType) -> Bars:
+    long, short = (batches.closed(steps, growth, xp) for batches in memo)
+    return _bars(long, short, dt, xp)
 
 
 def recorded_bars(run: Run, growth: PerMember, stops: np.ndarray) -> Bars:
     """From the growth `(size, m, k)` recorded at steps that start at 0."""
     with np.errstate(all="ignore"):
-        return _bars(recorded(growth, stops, LONG, run.xp), recorded(growth, stops, SHORT, run.xp), run)
+        return _bars(recorded(growth, stops, LONG, run.xp), recorded(growth, stops, SHORT, run.xp), run.dt, run.xp)
 
 
 def root(squares: AnyArray, xp: ModuleType) -> AnyArray:
@@ -43,8 +47,8 @@ def root(squares: AnyArray, xp: ModuleType) -> AnyArray:
     return xp.where(squares == 0, 0, xp.sqrt(xp.where(squares == 0, 1, squares)))
 
 
-def _bars(long: Batches, short: Batches, run: Run) -> Bars:
-    xp, finite = run.xp, long.growth != -np.inf
+def _bars(long: Batches, short: Batches, dt: float, xp: ModuleType) -> Bars:
+    finite = long.growth != -np.inf
     assert long.neighbours is not None
     n, many, steps = (a[:, None].astype(long.squares.dtype) for a in (long.count, short.count, long.steps))
     squares, jumps, finer = (xp.where(finite, part.squares, 0) for part in (long, long.neighbours, short))
@@ -55,7 +59,7 @@ def _bars(long: Batches, short: Batches, run: Run) -> Bars:
         rise = variance / xp.where(finer > 0, finer, 1)
         belief = xp.maximum(_ramp(correlation, *_NEIGHBOURS, xp), _ramp(rise, *_RISE, xp))
         widening = _widening(xp.clip(_UNSEEN * belief * correlation, 0, _MOST_CORRELATION), xp.maximum(n, 2), xp)
-        plain = root(variance / xp.maximum(steps, 1), xp) / abs(run.dt)
+        plain = root(variance / xp.maximum(steps, 1), xp) / abs(dt)
     return Bars(*(xp.where(n > 1, bar, np.nan) for bar in (plain * widening, plain)))
 
 

@@ -98,12 +98,14 @@ def spectrum(
 
         exponents = run.masked(orbit.growth, orbit) / run.length(steps)
         stderr, plain = kept_bars(run, orbit, orbit.steps - skipped)
+        dimension = run.at_once(kaplan_yorke)(exponents, plain, run.N, xp)
+        produced = run.at_once(entropy)(exponents, plain, run.N, run.length(steps), run.length(skipped), xp)
         rates = {
             "exponents": exponents,
             "stderr": run.masked(stderr, orbit),
             "history": run.by_samples(running, growth),
-            "kaplan_yorke": run.masked(kaplan_yorke(exponents, plain, run.N, xp), orbit),
-            "entropy": run.masked(entropy(exponents, plain, run.N, run.length(steps), run.length(skipped), xp), orbit),
+            "kaplan_yorke": run.masked(dimension, orbit),
+            "entropy": run.masked(produced, orbit),
         }
         return finish(
             Spectrum,

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...contexts import uncollected
 from ...tracing import scalar_cost
 from ..ir.graph import Graph
 from ..ir.translate import translate
@@ -38,15 +39,15 @@ def lanes_for(traced: Traced, members: int) -> int:
     return lanes if members >= _FEWEST_IN_LANES and is_small(traced.closed, traced.owned) else 1
 
 
-def module_for(closed: Any, owned: Sequence[bool], lanes: int, processor: machine.Processor) -> Module:
+def module_for(closed: Any, owned: Sequence[bool], lanes: int, processor: machine.Processor, *, brief: bool = False) -> Module:
     """The assembly of a closed jaxpr. Raises `Declined` if there can be none."""
     if not is_small(closed, owned):
         graph = Graph(_LONGEST_AMONG_ARRAYS)
     elif scalar_cost(closed.jaxpr) > _MOST_OPERATIONS:
         graph = Graph(_LONGEST_VECTOR)
     else:
-        graph = Graph(_LARGEST_MATRIX, spare_lanes=8 if lanes == 1 else 0)
-    return write_module(translate(closed, graph), owned, lanes, processor)
+        graph = Graph(_LARGEST_MATRIX, spare_lanes=8 if lanes == 1 and not brief else 0)
+    return write_module(translate(closed, graph), owned, lanes, processor, brief=brief)
 
 
 class Kernel:
@@ -58,11 +59,12 @@ class Kernel:
         brief: whether it will run so briefly that its compiling matters most.
     """
 
+    @uncollected()
     def __init__(self, closed: Any, owned: Sequence[bool], lanes: int = 1, *, brief: bool = False) -> None:
         self.lanes, self._owned = lanes, tuple(owned)
         self._arguments, self._results = list(closed.in_avals), list(closed.out_avals)
         processor, effort = machine.host(), 0 if brief else 1
-        module = module_for(closed, owned, lanes, processor)
+        module = module_for(closed, owned, lanes, processor, brief=brief)
         #: The bytes of memory that a call needs; and a name that differs whenever the machine code does.
         self.memory = module.memory
         self.name = hashlib.sha256(f"{processor} {machine.versions()} {effort} {module.text}".encode()).hexdigest()

@@ -194,7 +194,9 @@ def rarely(which: Value, usual: Sequence[Value], names: Sequence[str], *given: V
 class Writer:
     """The lines of one function, and what its module must define. An instruction that is at hand is not repeated."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, brief: bool = False) -> None:
+        #: Whether short code matters more than fast code.
+        self.brief = brief
         self.lines: list[str] = []
         self.definitions: dict[str, str] = {}
         self.block = "start"

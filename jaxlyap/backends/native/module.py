@@ -32,7 +32,7 @@ class Module(NamedTuple):
     memory: int
 
 
-def write_module(program: Translated, owned: Sequence[bool], members: int, processor: Processor) -> Module:
+def write_module(program: Translated, owned: Sequence[bool], members: int, processor: Processor, *, brief: bool = False) -> Module:
     """For so many `members` side by side. The arguments that aren't `owned` are the same for all."""
     root, results = program.graph.root, [node for node in program.results if node]
     live = sorted(prune(root, results), key=lambda node: node.number)
@@ -40,7 +40,7 @@ def write_module(program: Translated, owned: Sequence[bool], members: int, proce
     arguments = [node for node in live if node.op == "argument"]
     wide = wide_nodes(root, [node for node in arguments if owned[node.detail] and members > 1])
 
-    writer = Writer()
+    writer = Writer(brief=brief)
     memory, lanes = Memory(writer), max(members, program.graph.spare_lanes)
     code = RegionWriter(memory, Schedule(root, results), wide, lanes, processor.lanes)
     count, zero = Value(writer, "%members", INDEX), writer.constant(0, INDEX)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..ir.graph import Node
 from . import elementary
-from .llvm import Value, fma, intrinsic, where
+from .llvm import Value, fma, intrinsic, library, where
 
 _DOUBLE = np.dtype(np.float64)
 
@@ -22,7 +22,9 @@ def compute(node: Node, args: Sequence[Value]) -> Value:
     if node.op == "bitcast":
         return args[0].bits(node.dtype)
     if node.op in elementary.FUNCTIONS and node.dtype.kind == "f":
-        return convert(elementary.FUNCTIONS[node.op](*(convert(x, _DOUBLE) for x in args)), node.dtype)
+        doubles = [convert(x, _DOUBLE) for x in args]
+        is_called = args[0].writer.brief and node.op not in ("logistic", "rem")  # C has no functions of those names
+        return convert(library(node.op, *doubles) if is_called else elementary.FUNCTIONS[node.op](*doubles), node.dtype)
     return _OPERATIONS[node.op](*args)
 
 

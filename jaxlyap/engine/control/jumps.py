@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from ...arrays import AnyArray, Flag, Integer, Parameters, PerMember, Scalar, State
+from ...backends import brief_jit
 from ...contexts import eagerly
 from ...systems import Frozen, Hamiltonian, Outline, System
 from ...tracing import Followed, Switches, has_switches, has_tails, hides_switches, mode_of, switched
@@ -131,7 +132,7 @@ def edges(system: System, x: State, t: Scalar) -> AnyArray:
     return switched(system.formula, system.arguments(x, t), _TAILS)[1].guards
 
 
-@jax.jit
+@brief_jit
 def _all_edges(frozen: Frozen, parameters: Parameters, x: PerMember, times: PerMember) -> PerMember:
     return jax.vmap(lambda own, x, t: edges(frozen.member(own), x, t))(parameters, x, times)
 
@@ -166,7 +167,7 @@ def _listed(outline: Outline) -> _Listing:
     return found
 
 
-@jax.jit
+@brief_jit
 def _all_sides(frozen: Frozen, own: tuple[AnyArray, ...]) -> _Sides:
     return lax.map(lambda point: _sides(frozen, *point), own)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...arrays import AnyArray, Parameters, State
+from ...backends import brief_jit
 from ...contexts import eagerly
 from ...systems import Frozen
 from ..orbit import generic
@@ -50,7 +51,7 @@ def longest_step(starts: Starts, duration: float) -> float:
     return longest if longest == math.inf else 2.0 ** math.floor(math.log2(longest))
 
 
-@jax.jit
+@brief_jit
 def _forcing(system: Frozen, parameters: Parameters, x: State, times: AnyArray) -> tuple[AnyArray, AnyArray]:
     field = jax.vmap(lambda t: system.member(parameters).right_side(x, t))
     return jax.jvp(field, (times,), (jnp.ones_like(times),))

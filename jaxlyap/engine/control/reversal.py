@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...arguments import is_traced
+from ...backends import brief_jit
 from ...contexts import eagerly
 from ...integrators import preimage
 from ...systems import Frozen, Hamiltonian, Map, shortest
@@ -44,7 +45,7 @@ def check_reversible(title: str, system: Frozen, parameters: list[Any], x0: Any,
         )
 
 
-@jax.jit
+@brief_jit
 def _diagonals(system: Frozen, parameters: list[Any], points: Any, t0: Any) -> Any:
     def diagonal(own: list[Any], x: Any) -> Any:
         return jnp.diagonal(jax.jacfwd(system.member(own).right_side)(x, t0))
@@ -80,7 +81,7 @@ def check_has_past(title: str, starts: Starts) -> None:
         )
 
 
-@jax.jit
+@brief_jit
 def _undone(system: Frozen, parameters: list[Any], points: Any, t: Any) -> Any:
     """For each point: whether it has an image, whether a state with that image was found, and if it is the same."""
 

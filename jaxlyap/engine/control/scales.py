@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from ...arrays import AnyArray, Parameters, Scalar, State
+from ...backends import brief_jit
 from ...systems import Frozen, Map
 from .starts import Starts
 
@@ -68,7 +69,7 @@ def _radius(entries: np.ndarray) -> float:
     return float(np.exp(np.log(logs[_POWERS:]).mean()))
 
 
-@jax.jit
+@brief_jit
 def linearised(system: Frozen, parameters: Parameters, x: State, t: Scalar) -> tuple[AnyArray, State]:
     """One member's Jacobian and right side."""
     return jax.jacfwd(lambda x: (system.member(parameters).right_side(x, t),) * 2, has_aux=True)(x)

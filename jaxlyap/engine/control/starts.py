@@ -8,6 +8,7 @@ import numpy as np
 
 from ...arguments import is_traced
 from ...arrays import AnyArray, Parameters, PerMember, Scalar, State
+from ...backends import brief_jit
 from ...systems import Frozen, Hamiltonian
 from ..orbit import generic
 
@@ -79,12 +80,12 @@ class Starts(NamedTuple):
         )
 
 
-@jax.jit
+@brief_jit
 def _linear(system: Frozen, parameters: Parameters, x: State, t: Scalar) -> tuple[State, State]:
     return jax.jvp(lambda x: system.member(parameters).right_side(x, t), (x,), (generic(x),))
 
 
-@jax.jit
+@brief_jit
 def _quickness(system: Frozen, parameters: Parameters, x: PerMember, t: Scalar) -> PerMember:
     """The size of each member's Jacobian at its start, along one generic direction."""
-    return jnp.abs(jax.vmap(_linear, (None, 0, 0, None))(system, parameters, x, t)[1]).max(1)
+    return jax.lax.map(lambda own: jnp.abs(_linear(system, *own, t)[1]).max(), (parameters, x))

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...arguments import is_traced
 from ...arrays import AnyArray, Parameters, PerMember, Scalar, State
+from ...backends import brief_jit
 from ...contexts import eagerly
 from ...integrators import Modes, diagonal_forms
 from ...systems import Frozen, checked_delays
@@ -220,7 +221,7 @@ def _motion(at: Starts, step: float) -> float:
     return float(max(speed / size, turning / speed / 30)) if speed * step > np.finfo(x.dtype).eps ** 0.5 * size else 0
 
 
-@jax.jit
+@brief_jit
 def _derivatives(system: Frozen, parameters: Parameters, x: State, t: Scalar) -> tuple[State, State]:
     field = system.member(parameters).right_side
     return jax.jvp(field, (x, t), (field(x, t), jnp.ones_like(t)))

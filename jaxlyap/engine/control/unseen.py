@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from ...arrays import AnyArray, Parameters, PerMember, Scalar, State
+from ...backends import brief_jit
 from ...systems import Frozen
 from ...tracing import Followed, switched
 from ..orbit import Modes, generic
@@ -74,7 +75,7 @@ def find_unseen(point: Starts, span: float, peak: State, jumps: Jumps) -> Jump |
     return Jump(float(z[lower, -1]), int(i), groups)
 
 
-@jax.jit
+@brief_jit
 def _fields(frozen: Frozen, parameters: Parameters, x: PerMember, times: PerMember, v: State) -> tuple[AnyArray, ...]:
     """At each point: the vector field, its derivative along `v`, and the modes of all switches."""
     system = frozen.member(parameters)
@@ -87,7 +88,7 @@ def _fields(frozen: Frozen, parameters: Parameters, x: PerMember, times: PerMemb
     return lax.map(at, (x, times))
 
 
-@jax.jit
+@brief_jit
 def _held_fields(frozen: Frozen, parameters: Parameters, x: PerMember, times: PerMember, modes: Modes) -> PerMember:
     formula = frozen.member(parameters).formula
     held = frozen.kind(lambda *arguments: switched(formula, arguments, Followed(), modes)[0], driven=frozen.driven)

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ...backends import Signature, Traced, trace
-from ...tracing import Count, scalarise
+from ...backends.staged import scalarise
+from ...tracing import Count
 from .devices import asked_plan
 
 #: On a GPU, a loop that is tested at all is tested after about this many steps.
@@ -36,7 +37,7 @@ class Plan(NamedTuple):
 
     def steps(self, f: Callable[..., Any]) -> Callable[..., Any]:
         """A function that takes the integrator's steps."""
-        return scalarise(f, written_out=True) if self.scalar_steps else f
+        return scalarise(f) if self.scalar_steps else f
 
     @property
     def bounded(self) -> bool:

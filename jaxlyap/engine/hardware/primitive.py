@@ -145,6 +145,15 @@ class _Job:
         """Its arguments are the shared leaves, and then the own."""
         return traced_with(_Parted(self.f, self.owned), plan or cpu_plan(), Signature.of(*self.parted(leaves)))
 
+    def results(self, leaves: Sequence[Any]) -> list[Any]:
+        """The shapes of one member's results. A forward derivative isn't traced for them, since a gradient only
+        transposes it."""
+        if type(self.f) is not _Pushed:
+            return jax.tree.leaves(self.traced(leaves).results)
+        count = len(self.f.moved)
+        primal = dataclasses.replace(self, f=self.f.f, owned=self.owned[:count])
+        return [like for like in primal.results(leaves[:count]) if jnp.issubdtype(like.dtype, jnp.inexact)]
+
     def backend(self, leaves: Sequence[Any]) -> Backend:
         apart = self.uneven and isinstance(self.f, _Pulled)
         return Backend(self.traced(leaves), self.members, plain=asked_plan() == "plain", vmaps=not apart)
@@ -172,7 +181,7 @@ def _run(*leaves: Any, job: _Job, platform: str) -> list[Any]:
 
 
 def _shapes(*avals: Any, job: _Job) -> list[Any]:
-    results = jax.tree.leaves(job.traced(avals).results)
+    results = job.results(avals)
     varying = {"manual_axis_type": avals[0].manual_axis_type} if varying_axes(avals[0]) else {}
     mesh = next((aval.sharding.mesh for aval in avals if not aval.sharding.mesh.empty), avals[0].sharding.mesh)
     whole = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())

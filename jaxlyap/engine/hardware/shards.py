@@ -22,7 +22,7 @@ from .trust import Disagreement, check_against_plain
 
 
 class Shards:
-    """A `Carrier` for accelerators: the fastest program that compiles for these devices and agrees with the plain way."""
+    """A `Carrier` for accelerators: the fastest program that compiles for them and agrees with the plain way."""
 
     def __init__(self, f: Callable[..., Any], fastest: Way, signature: Signature, devices: tuple[Any, ...]) -> None:
         self.f, self.fastest, self.signature = f, fastest, signature

@@ -34,7 +34,7 @@ BACKWARDS_ONLY = _identity("backwards_only", _refuse)
 
 @jax.custom_jvp
 def seeded(x: Any) -> Any:
-    """`x`, whose tangent's known zeros `scalarise` may fold away. It multiplies by any other 0, which may give NaN."""
+    """`x`, whose tangent's known zeros the compiler may fold away. It multiplies by any other 0, which may give NaN."""
     return x
 
 

@@ -31,7 +31,7 @@ def test_dimension_and_entropy(xp):
 def test_its_bar_is_zero_and_the_others_stand():
     """The first rate is 1 and -1 in turn, so the mean of twenty has a standard error of 1/√19."""
     growth = np.stack([np.arange(21.0) % 2, np.where(np.arange(21) < 7, 0, -INF)], 1)[None]
-    run = types.SimpleNamespace(xp=np, dt=1)
+    run = types.SimpleNamespace(xp=np, dt=1, at_once=lambda f: f)
     orbit = Growth.aimed(0, Setup(None, None, 1, 0).start(np.zeros((1, 2)), np.eye(2)[None]), 0, 20)[1]
     for step in np.arange(1, 21)[:, None]:
         memo = [batches.closed(step, growth[0, step], np) for batches in orbit.memo]

@@ -46,7 +46,7 @@ def moved(monkeypatch):
 )
 def test_a_spectrum_is_the_cpus(as_gpu, system, x0, keywords):
     found = as_gpu(jl.spectrum, system, x0, 3, **keywords)
-    assert as_gpu.ways and all(way.stride for way in as_gpu.ways)
+    assert as_gpu.ways and all(way.plan.stride for way in as_gpu.ways)
     assert_same(found, jl.spectrum(system, x0, 3, **keywords), "exponents", "history", "state", "basis", atol=1e-9)
 
 
@@ -79,7 +79,7 @@ def test_a_section_is_the_cpus(as_gpu):
 def test_nearby_sizes_share_a_program(as_gpu, no_kernels):
     for size in (257, 280, 300):
         as_gpu(jl.spectrum, LOGISTIC, POINTS[:size], 5)
-    assert chunks.kernel_for.cache_info().currsize == 1
+    assert chunks._shards.cache_info().currsize == 1
 
 
 def test_finished_orbits_leave_their_tiles(as_gpu, monkeypatch):
@@ -146,8 +146,8 @@ def _refuse(f):
 
 @pytest.mark.parametrize(("spoil", "words"), [(_nudge, "gave other numbers"), (_refuse, "no such kernel")])
 def test_a_fast_program_that_is_wrong_or_fails_is_replaced(as_gpu, no_kernels, monkeypatch, spoil, words):
-    tiled = plan.tiled
-    monkeypatch.setattr(shards, "tiled", lambda f, p, **rest: (spoil if p.stride else jax.jit)(tiled(f, p, **rest)))
+    monkeypatch.setattr(plan, "scalarise", spoil)
+    monkeypatch.setattr(shards, "traced_with", plan.traced_with.__wrapped__)
     with pytest.warns(jl.LyapunovWarning, match=words):
         found = as_gpu(jl.spectrum, LOGISTIC, POINTS, 3)
     x = [POINTS, second := 4 * POINTS * (1 - POINTS), 4 * second * (1 - second)]

@@ -3,14 +3,12 @@
 import functools
 import types
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxlyap as jl
 from jaxlyap.engine.hardware import threads
-from jaxlyap.tracing import for_mosaic
 from tests.oracles import HENON_HEILES_START as X0
 
 A100 = types.SimpleNamespace(compute_capability="8.0")
@@ -58,15 +56,3 @@ def test_an_operation_that_the_back_end_lacks_goes_to_tiles_unannounced(as_gpu, 
 @pytest.mark.parametrize("capability", ["7.5", "gfx90a", None])
 def test_older_and_other_devices_get_no_threads(capability):
     assert not threads.can_run_on(types.SimpleNamespace(compute_capability=capability))
-
-
-UNARY = "floor ceil sign tan isfinite arcsin arccos arctan sinh cosh expm1 log1p"
-
-
-@pytest.mark.parametrize("name", [*UNARY.split(), "maximum", "minimum", "fmod", "mod", "power"])
-def test_operations_that_are_written_with_others(name):
-    x = np.array([-7.5, -3, -0.5, -1e-20, 0, 0.5, 2.5, 3, 100.25, np.nan])
-    given = (x, np.resize([1.5, -2, 3, 0.25], len(x)))[: getattr(np, name).nin]
-    found = jax.jit(for_mosaic(lambda *a: getattr(jnp, name)(*a), lambda vector: vector))(*given)
-    with np.errstate(invalid="ignore"):
-        np.testing.assert_allclose(found, getattr(np, name)(*given), rtol=2e-15)
