@@ -23,7 +23,7 @@ import numpy as np
 import jaxlyap as jl
 from jaxlyap.engine.hardware import chunks, resident, shards
 from jaxlyap.engine.hardware.memory import format_bytes
-from jaxlyap.engine.hardware.plan import Plan
+from jaxlyap.engine.hardware.tiles import Way
 from jaxlyap.engine.loop import run_rows
 
 from .report import table
@@ -116,14 +116,14 @@ def watch(call: Callable[[], Any]) -> Traffic:
         stack.enter_context(warnings.catch_warnings(action="ignore", category=jl.LyapunovWarning))
         stack.enter_context(mock.patch.dict(os.environ, JAXLYAP_PLAN="gpu"))
         stack.enter_context(mock.patch.multiple(resident, upload=up, download=down))
-        stack.enter_context(mock.patch.multiple(shards.Shards, carry=noted, ways=lambda k, _: [Plan(k.plan.width)]))
+        stack.enter_context(mock.patch.multiple(shards.Shards, carry=noted, ways=lambda k, _: [Way(k.width)]))
         # What the check of the steps moves depends on which orbits were roughest, but not on the length of the run.
         stack.enter_context(mock.patch.object(chunks, "check_steps", lambda *_: np.zeros(0, int)))
         call()
     return Traffic(moved[True], moved[False], list(kernels))
 
 
-def compile_for_a100(kernel: shards.Shards, plan: Plan) -> Any:
+def compile_for_a100(kernel: shards.Shards, way: Way) -> Any:
     from jax.experimental import topologies
     from jax.experimental.mosaic.gpu import utils
 
@@ -131,7 +131,7 @@ def compile_for_a100(kernel: shards.Shards, plan: Plan) -> Any:
     target = f'gpu_device_info {{ {info} }} platform_name: "CUDA" device_description_str: "NVIDIA A100"'
     topology = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
     with mock.patch.object(utils, "_infer_arch", lambda: (8, 0)):  # Mosaic would ask the default device
-        return kernel.lowered(plan, topologies.make_mesh(topology, (1,), (resident.AXIS,))).compile()
+        return kernel.lowered(way, topologies.make_mesh(topology, (1,), (resident.AXIS,))).compile()
 
 
 class Body(NamedTuple):
@@ -190,8 +190,8 @@ class Counts(NamedTuple):
     interval_waits: float
 
 
-def count(program: Body, plan: Plan, rewinds: bool) -> Counts:
-    if plan.threads:
+def count(program: Body, way: Way, rewinds: bool) -> Counts:
+    if way.threads:
         return Counts(0, 0, 0, sum(not loop.trips for _, loop in program.within()))
     if rewinds:
         (rows,) = program.loops
@@ -199,9 +199,9 @@ def count(program: Body, plan: Plan, rewinds: bool) -> Counts:
     # A row has a loop over intervals, which may hold a block of them; and that, or each leg of it, the steps.
     holders = {id(loop): holder for holder, loop in program.within()}
     counted = [loop for _, loop in program.within() if loop.trips and holders[id(loop)] is not program]
-    varies = plan.stride == 1
+    varies = way.plan.stride == 1
     outer = [loop for loop in counted if not holders[id(loop)].trips]
-    steps = max(outer if varies else [c for c in counted if c.trips == plan.stride], key=Body.launches)
+    steps = max(outer if varies else [c for c in counted if c.trips == way.plan.stride], key=Body.launches)
     interval = holders[id(steps)]
     tests = 1 / interval.trips if interval.trips else 1
     step_waits = steps.waits() + varies * tests / steps.trips
@@ -216,19 +216,19 @@ def measure(case: Case, compiled: set[Any]) -> tuple[list[list[str]], list[str],
     for kernel in (kernel for kernel in long.kernels if kernel not in compiled):
         compiled.add(kernel)
         rewinds = kernel.f is not run_rows
-        for place, plan in enumerate(kernel.ways(_DEVICE)[:-1]):
+        for place, way in enumerate(kernel.ways(_DEVICE)[:-1]):
             started = time.process_time()
-            program = compile_for_a100(kernel, plan)
+            program = compile_for_a100(kernel, way)
             seconds, use, body = time.process_time() - started, program.memory_analysis(), outline(program.as_text())
-            found, fixed = count(body, plan, rewinds), not rewinds and not kernel.signature.example()[0][0].control
+            found, fixed = count(body, way, rewinds), not rewinds and not kernel.signature.example()[0][0].control
             name = case.title + ", backwards" * rewinds
             misses += [f"{name}: a fixed step waits for the host"] * bool(fixed and found.step_waits)
             if not (place or rewinds) and (found.step_kernels > case.most[0] or found.qr_kernels > case.most[1]):
                 misses.append(f"{name}: {found.step_kernels} kernels in a step and {found.qr_kernels} in a QR")
             size = use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes
             figures = [f"{figure:.2g}" if figure < 10 else f"{figure:.0f}" for figure in (*found, body.kernels)]
-            way = "threads" if plan.threads else "tiles" + ", in reserve" * bool(place)
-            rows.append([name, way, str(plan.width), *figures, format_bytes(size), f"{seconds:.0f}"])
+            kind = "threads" if way.threads else "tiles" + ", in reserve" * bool(place)
+            rows.append([name, kind, str(way.width), *figures, format_bytes(size), f"{seconds:.0f}"])
     amounts = each, case.recorded, short.data - 2 * each, (long.control - short.control) / 4
     return rows, [case.title, *(format_bytes(max(amount, 0)) for amount in amounts)], misses
 

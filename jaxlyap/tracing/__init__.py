@@ -2,6 +2,7 @@
 
 from .batches import over_batch
 from .bounds import index_out_of_bounds
+from .cost import scalar_cost
 from .derivatives.dependence import dependence
 from .derivatives.marks import seeded
 from .derivatives.mending import mended
@@ -11,10 +12,6 @@ from .interpret import equations
 from .loops import Count, repeat
 from .overruns import overrun
 from .program import Program, raw
-from .rewrites.lanes import in_lanes
-from .rewrites.mosaic import for_mosaic, suits_mosaic
-from .rewrites.scalars import dissolves, scalar_cost, scalarise
-from .sharing import computed_once
 from .switches.rules import mode_of
 from .switches.walk import Followed, Switches, has_switches, has_tails, hides_switches, switched
 
@@ -24,15 +21,11 @@ __all__ = [
     "Program",
     "Switches",
     "attempt",
-    "computed_once",
     "dependence",
-    "dissolves",
     "equations",
-    "for_mosaic",
     "has_switches",
     "has_tails",
     "hides_switches",
-    "in_lanes",
     "index_out_of_bounds",
     "jacobian_product",
     "mended",
@@ -42,8 +35,6 @@ __all__ = [
     "raw",
     "repeat",
     "scalar_cost",
-    "scalarise",
     "seeded",
-    "suits_mosaic",
     "switched",
 ]

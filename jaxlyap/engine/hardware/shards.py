@@ -78,9 +78,7 @@ class Shards:
         for way in fast:
             try:
                 program = in_background(self.lowered(way, self.mesh).compile)
-                check_against_plain(
-                    self.f, self.signature, call, lambda trial, program=program: self._carry(program, trial)[0]
-                )  # type: ignore[misc]
+                check_against_plain(self.f, self.signature, call, functools.partial(self._state_after, program))
             except Exception as error:
                 cause = str(error) if isinstance(error, Disagreement) else f"failed ({error!r:.300})"
                 kind = "with a thread for each orbit" if way.threads else "for whole tiles"
@@ -95,6 +93,9 @@ class Shards:
                 return program
         self.way = last
         return in_background(self.lowered(last, self.mesh).compile)
+
+    def _state_after(self, program: Any, call: Call) -> Any:
+        return self._carry(program, call)[0]
 
     def carry(self, call: Call) -> tuple[Any, float]:
         if not call.running[call.members].any():

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...tracing import attempt, for_mosaic, in_lanes, scalarise, suits_mosaic
+from ...backends import Signature, mosaic, trace
+from ...backends.ir.graph import Declined
+from ...backends.staged import taken_apart
 
 #: The threads of a block.
 BLOCK = 128
@@ -25,35 +27,28 @@ def can_run_on(device: Any) -> bool:
     return jax.__version_info__ >= (0, 12, 1) and major.isdecimal() and int(major) >= 8
 
 
-def _elements(leaf: Any) -> list[Any]:
-    return list(jnp.unstack(jnp.ravel(leaf))) if np.size(leaf) else []
-
-
-def _array(elements: list[Any], like: Any) -> Any:
-    return jnp.stack(elements).reshape(like.shape) if elements else np.zeros(like.shape, like.dtype)
-
-
 class _Row:
-    """`f((*common, rows), (fixed, state)) -> (state, records, running)` for one member and one row, on scalars."""
+    """`f((*common, rows), (fixed, state)) -> (state, records, running)` for one member and one row, on scalars.
+
+    Raises `Declined` if the back end can't take it.
+    """
 
     def __init__(self, f: Callable[..., Any], shared: Any, own: Any) -> None:
         rows = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((1,), leaf.dtype), shared[-1])
         leaves, structure = jax.tree.flatten(((*shared[:-1], rows), own))
-
-        def on_elements(shared: Elements, own: Elements) -> Elements:
-            results = f(*jax.tree.unflatten(structure, list(map(_array, shared + own, leaves))))
-            self.results = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), results)
-            return list(map(_elements, jax.tree.leaves(results)))
-
-        scalars = [[jax.ShapeDtypeStruct((), leaf.dtype)] * leaf.size for leaf in leaves]
-        common = len(jax.tree.leaves(shared))
-        self.run = jax.jit(scalarise(on_elements, written_out=True))
-        self.jaxpr = jax.make_jaxpr(self.run)(scalars[:common], scalars[common:]).jaxpr
+        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        closed, self.owned, self.results = trace(f, Signature(structure, shapes))
+        self.program = taken_apart(closed)
+        mosaic.check(self.program)
 
 
 def suits(f: Callable[..., Any], shared: Any, own: Any) -> bool:
     """Whether the back end knows every operation of `f`, for one member's arguments of these shapes."""
-    return attempt("threads", lambda: suits_mosaic(_Row(f, shared, own).jaxpr), bool)
+    try:
+        _Row(f, shared, own)
+    except Declined:
+        return False
+    return True
 
 
 def in_threads(f: Callable[..., Any], *, interpret: bool = False) -> Callable[[Any, Any], Any]:
@@ -67,14 +62,13 @@ def in_threads(f: Callable[..., Any], *, interpret: bool = False) -> Callable[[A
     def stored(dtype: Any) -> Any:
         return np.int32 if dtype == np.bool_ else dtype
 
-    def spread(vector: Any) -> Any:
-        return plgpu.layout_cast(vector, plgpu.Layout.WG_STRIDED((BLOCK,), vec_size=1))
+    def spread(scalar: Any) -> Any:
+        return plgpu.layout_cast(lax.broadcast(scalar, (BLOCK,)), plgpu.Layout.WG_STRIDED((BLOCK,), vec_size=1))
 
     def tile(shared: Any, own: Any) -> Any:
         width, count = len(jax.tree.leaves(own)[0]), len(jax.tree.leaves(shared[-1])[0])
         one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), own)
         row = _Row(f, shared, one)
-        run = for_mosaic(in_lanes(row.run, BLOCK, cpu=False), spread)
         common, rows, fixed, state = map(jax.tree.leaves, (shared[:-1], shared[-1], *one))
         records, running = jax.tree.leaves(row.results[1]), row.results[2]
         shapes = [
@@ -99,7 +93,8 @@ def in_threads(f: Callable[..., Any], *, interpret: bool = False) -> Callable[[A
             constant, start = read(fixed, mine), read(state, mine)
 
             def one_row(i: Any, state: Elements) -> Elements:
-                out = run(shared + [[column[i]] for column in columns], constant + state)
+                arguments = shared + [[column[i]] for column in columns] + constant + state
+                out = mosaic.Lanes(row.program, arguments, row.owned, spread).results()
                 for ref, elements in zip(made[len(state) : -1], out[len(state) : -1], strict=True):
                     write(ref, i * len(elements), elements)
                 write(made[-1], 0, out[-1])

@@ -137,7 +137,7 @@ def test_a_run_resumes_from_every_save(as_gpu, monkeypatch, tmp_path):
 
 
 def _nudge(f):
-    return lambda *given: jax.tree.map(lambda a: a * 1.00001 if a.dtype.kind == "f" else a, f(*given))
+    return lambda *given: jax.tree.map(lambda a: a * 1.00001 if np.ndim(a) else a, f(*given))
 
 
 def _refuse(f):
