@@ -1,4 +1,4 @@
-"""Rearrangements, products and indexing with random shapes and dimension numbers, against XLA."""
+"""Rearrangements, products and indexing with random shapes and dimension numbers, against XLA and NumPy."""
 
 import random
 
@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from tests.backends.building import Build, assert_as_xla
+from tests.backends.building import Build, assert_as_xla, compiled, traced
 
 
 def rearranged(rng, x, y):
@@ -80,3 +80,56 @@ def check(form, seed):
 def test_random_forms(form):
     for seed in range(5):
         check(form, seed)
+
+
+def check_against_numpy(function, arguments, owned, seed):
+    members = ([x[i] if own else x for x, own in zip(arguments, owned, strict=True)] for i in range(5))
+    with np.errstate(invalid="ignore"):
+        expected = [np.stack(column) for column in zip(*(function(np, *member) for member in members), strict=True)]
+    closed = traced(lambda *given: function(jnp, *given), arguments, owned)
+    for build in (Build(7, 1, 4), Build(7, 1, 8), Build(24, 4)):
+        for result, wanted in zip(compiled(closed, owned, build)(arguments, 5), expected, strict=True):
+            np.testing.assert_array_equal(result, wanted, f"seed {seed}, {build}")
+
+
+def check_views(seed):
+    """Several views in one sweep, each a pattern of runs and repeats that goes on at some stride."""
+    rng = np.random.default_rng(seed)
+    length, dtype = rng.integers(9, 200), rng.choice(["f8", "f4", "i2", "i1"])
+
+    def places():
+        pattern = np.cumsum(rng.choice([1, 1, 1, 1, 1, 0, -1, -2, 3, 11], rng.choice([2, 3, 4, 5, 8, 11, 16])))
+        return (rng.integers(99) + pattern + rng.integers(-3, 20) * np.arange(length)[:, None]).ravel()[:length] % 250
+
+    views = [places() for _ in range(rng.integers(1, 5))]
+
+    def function(numpy, x, y):
+        parts = [numpy.concatenate([x, y])[view] for view in views]
+        return parts[0], sum(parts[1:], parts[0]) * parts[-1]
+
+    check_against_numpy(function, [rng.integers(-9, 9, (5, n)).astype(dtype) for n in (131, 119)], [True, True], seed)
+
+
+def check_products(seed):
+    """A NaN must reach its own row or column, and not those beside it in memory."""
+    rng = np.random.default_rng(seed)
+    lengths = rng.choice([1, 1, 2]), *rng.choice([1, 1, 2, 3, 5, 8, 9, 17, 33], 2), rng.choice([9, 16, 17, 23, 40])
+    sizes, dtype = dict(zip("bijk", lengths, strict=True)), rng.choice(["f8", "f4"])
+    left, right, result = ("".join(rng.permutation(list(axes))) for axes in ("bik", "bkj", "bij"))
+    owned = [[True, True], [True, False], [False, True]][rng.integers(3)]
+    shapes = [[5] * own + [sizes[axis] for axis in axes] for axes, own in zip((left, right), owned, strict=True)]
+    arguments = [rng.integers(-9, 10, shape).astype(dtype) for shape in shapes]
+    for x in arguments:
+        x.flat[rng.integers(x.size)] = np.nan
+    axes = tuple(rng.permutation(3)[: rng.integers(1, 4)].tolist())
+
+    def function(numpy, x, y):
+        return numpy.einsum(f"{left},{right}->{result}", x, y), x.sum(axes), y.sum(right.index("k"))
+
+    check_against_numpy(function, arguments, owned, seed)
+
+
+@pytest.mark.parametrize("check", [check_views, check_products])
+def test_random_views_and_products(check):
+    for seed in range(15):
+        check(seed)

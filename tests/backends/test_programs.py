@@ -177,3 +177,10 @@ def test_a_members_bits_do_not_depend_on_who_shares_its_lanes(size):
         for members in (rng.permutation(19), rng.permutation(19)[:5], *np.arange(19)[:, None]):
             apart = np.stack(run((x[members], turns[members]), len(members)), 1)
             np.testing.assert_array_equal(apart, together[members])
+
+
+def test_an_element_that_a_chunk_reads_both_in_a_vector_and_alone():
+    """Rows that begin anywhere are read as unaligned vectors, and every eighth element repeats the one before it."""
+    places = np.arange(8 * 48).reshape(48, 8) + np.arange(48)[:, None] % 8
+    places = np.where(np.arange(places.size) % 8 == 7, np.roll(places, 1).ravel(), places.ravel())
+    assert_as_xla(lambda x: x[places] + 1, [whole(400)], [Build(7, 1, 8), Build(7, 1, 4)])
