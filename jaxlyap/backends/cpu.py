@@ -1,6 +1,5 @@
 """Choose the back end for a program on a CPU: all of it native if it can be, or else the parts that can."""
 
-import functools
 import logging
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -43,7 +42,7 @@ class Backend:
     def _leave_to_xla(self, reason: Declined) -> None:
         logging.getLogger(__name__).debug("XLA runs the program, since %s.", reason)
         if machine.is_supported():
-            self._traced = self._traced._replace(closed=_with_parts(self._traced.closed))
+            self._traced = self._traced._replace(closed=with_parts(self._traced.closed))
         self.name = "native+xla" if has_parts(self._traced.closed.jaxpr) else "xla"
         self.width = xla.width_for(self._traced, self._members) if self._vmaps else 1
 
@@ -64,6 +63,3 @@ class Backend:
             except Declined as reason:
                 self._leave_to_xla(reason)
         return xla.in_tiles(self._traced, leaves, self._members, self.width)
-
-
-_with_parts = functools.lru_cache(64)(with_parts)

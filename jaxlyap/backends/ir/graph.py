@@ -10,6 +10,7 @@ A `Node` is a scalar or a flat array, and is never changed by another. These are
     view                 the elements at the places `detail` in its arguments, laid end to end
     take, put            read or replace the element at an index plus `detail`; `take` also takes an array of indices
     window, paste        read or replace consecutive elements, from an index on
+    product              of matrices, whose shape is `detail`
     lanes, lane          a few scalars side by side, to be worked on at once; and number `detail` among them again
     loop                 the one kind of control flow. A branch is a loop that runs once or not at all
     carried, result      what a loop carries, during a turn and after the last

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from ...tracing.primitives import MOVES, REDUCTIONS, contraction, move
-from . import indexing
+from ...tracing.primitives import MOVES, REDUCTIONS, move
+from . import indexing, products
 from .arrays import Array, each, neutral, numbered, picked, reduce
 from .graph import BOOL, INDEX, Node
 
@@ -89,16 +89,6 @@ def keeps_order(eqn: Any) -> bool:
     return name == "reshape" and eqn.params["dimensions"] is None
 
 
-def _dot(eqn: Any, left: Array, right: Array) -> Array:
-    out = eqn.outvars[0].aval
-    rows, columns = contraction(eqn, numbered([left])[0], numbered([right])[0])
-    rows, columns = np.broadcast_arrays(rows[:, :, None], columns[:, None])
-    # The longer of the result and the sum goes last, where elements are taken several at a time.
-    axis = 0 if out.size >= min(rows.shape[-1], left.graph.longest_unrolled + 1) else 3
-    factors = (picked([x.astype(out.dtype)], np.moveaxis(p, 3, axis)) for x, p in ((left, rows), (right, columns)))
-    return reduce("add", each("mul", *factors), [axis]).reshape(*out.shape)
-
-
 def _running(op: str, eqn: Any, x: Array) -> Array:
     """A cumulative sum, or its like, by doubling the reach of each element (Hillis and Steele 1986)."""
     axis, way = eqn.params["axis"], -1 if eqn.params["reverse"] else 1
@@ -136,7 +126,7 @@ RULES: dict[str, Rule] = {
     "cummin": functools.partial(_running, "min"),
     "cumprod": functools.partial(_running, "mul"),
     "cumsum": functools.partial(_running, "add"),
-    "dot_general": _dot,
+    "dot_general": products.dot,
     "dynamic_slice": indexing.dynamic_slice,
     "dynamic_update_slice": indexing.dynamic_update_slice,
     "gather": indexing.gather,
@@ -145,6 +135,7 @@ RULES: dict[str, Rule] = {
     "integer_pow": lambda eqn, x: _whole_power(x, eqn.params["y"]),
     "is_finite": lambda eqn, x: each("lt", each("abs", x), x.full(np.inf)),
     "one_minus_square": lambda eqn, x: each("mul", each("sub", x.full(1), x), each("add", x.full(1), x)),
+    "reduce_sum": lambda eqn, x: products.total(x, tuple(eqn.params["axes"])),
     "round": _round,
     "rsqrt": lambda eqn, x: each("div", x.full(1), each("sqrt", x)),
     "seed": _seed,

@@ -20,7 +20,7 @@ _CONTROL = {"while": control.while_loop, "scan": control.scan, "cond": control.c
 _CONSTANTS = ("iota", "empty2")
 _TYPES = {np.dtype(name) for name in ("?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8")}
 #: A product with more multiplications than this is faster as a library call.
-_LARGEST_PRODUCT = 2**14
+_LARGEST_PRODUCT = 2**18
 #: Where each element goes is worked out while compiling, which for more than these takes seconds. And XLA's cost for
 #: each operation no longer matters beside such arrays.
 _MOST_MOVED = 2**19

@@ -39,7 +39,9 @@ def lanes_for(traced: Traced, members: int) -> int:
     return lanes if members >= _FEWEST_IN_LANES and is_small(traced.closed, traced.owned) else 1
 
 
-def module_for(closed: Any, owned: Sequence[bool], lanes: int, processor: machine.Processor, *, brief: bool = False) -> Module:
+def module_for(
+    closed: Any, owned: Sequence[bool], lanes: int, processor: machine.Processor, *, brief: bool = False
+) -> Module:
     """The assembly of a closed jaxpr. Raises `Declined` if there can be none."""
     if not is_small(closed, owned):
         graph = Graph(_LONGEST_AMONG_ARRAYS)

@@ -36,7 +36,7 @@ class Memory:
     """Hands out buffers, and writes the instructions that read and write them."""
 
     def __init__(self, writer: Writer) -> None:
-        self.writer, self.size = writer, 0
+        self.writer, self.size = writer, ALIGNMENT  # a vector that ends in the first array may begin before it
         self._free: dict[int, list[int]] = collections.defaultdict(list)
         self._constants: dict[bytes, str] = {}
 
@@ -69,17 +69,19 @@ class Memory:
             base = self.writer.pure(f"getelementptr i8, ptr %memory, {shift}", INDEX).name
         return self.writer.instruction(f"getelementptr i8, ptr {base}, i64 {offset}", INDEX).name
 
-    def load(self, pointer: str, dtype: np.dtype, lanes: int) -> Value:
+    def load(self, pointer: str, dtype: np.dtype, lanes: int, *, aligned: bool = True) -> Value:
         stored = _BYTE if dtype == BOOL else dtype
-        text = f"load {type_of(stored, lanes)}, ptr {pointer}, align {stored.itemsize * lanes}"
+        text = f"load {type_of(stored, lanes)}, ptr {pointer}, align {stored.itemsize * (lanes if aligned else 1)}"
         return convert(self.writer.instruction(text, stored, lanes), dtype)
 
-    def store(self, pointer: str, value: Value, only: Value | None = None) -> None:
+    def store(self, pointer: str, value: Value, only: Value | None = None, *, aligned: bool = True) -> None:
         """Write all lanes, or `only` some."""
         if only is not None:
-            value = where(only, value, self.load(pointer, value.dtype, value.lanes))
+            value = where(only, value, self.load(pointer, value.dtype, value.lanes, aligned=aligned))
         value = convert(value, _BYTE) if value.dtype == BOOL else value
-        self.writer.line(f"store {value}, ptr {pointer}, align {value.dtype.itemsize * value.lanes}")
+        self.writer.line(
+            f"store {value}, ptr {pointer}, align {value.dtype.itemsize * (value.lanes if aligned else 1)}"
+        )
 
     def take(self, buffer: Buffer, index: Value, further: int = 0) -> Value:
         """The element `further` past an index, which may differ by lane."""

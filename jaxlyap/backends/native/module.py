@@ -32,7 +32,9 @@ class Module(NamedTuple):
     memory: int
 
 
-def write_module(program: Translated, owned: Sequence[bool], members: int, processor: Processor, *, brief: bool = False) -> Module:
+def write_module(
+    program: Translated, owned: Sequence[bool], members: int, processor: Processor, *, brief: bool = False
+) -> Module:
     """For so many `members` side by side. The arguments that aren't `owned` are the same for all."""
     root, results = program.graph.root, [node for node in program.results if node]
     live = sorted(prune(root, results), key=lambda node: node.number)
@@ -81,6 +83,11 @@ def _exchange(memory: Memory, side: str, number: int, buffer: Buffer, first: Val
     writer, size = memory.writer, buffer.dtype.itemsize
     slot = writer.instruction(f"getelementptr ptr, ptr %{side}, i64 {number}", INDEX).name
     outside = writer.instruction(f"load ptr, ptr {slot}", INDEX).name
+    if members == buffer.lanes == 1:
+        theirs = writer.instruction(f"getelementptr i8, ptr {outside}, {first * (size * buffer.length)}", INDEX).name
+        ours = memory.pointer(buffer.offset)
+        memory.copy_bytes(*((ours, theirs) if side == "arguments" else (theirs, ours)), size * buffer.length)
+        return
     name, between = f"{side}.{size}", size if buffer.lanes > 1 else 0
     writer.definitions[name] = _copier(name, size, inwards=side == "arguments")
     shape = f"i64 {members}, i64 {buffer.length}, i64 {buffer.stride}, i64 {between}"

@@ -23,7 +23,8 @@ def compute(node: Node, args: Sequence[Value]) -> Value:
         return args[0].bits(node.dtype)
     if node.op in elementary.FUNCTIONS and node.dtype.kind == "f":
         doubles = [convert(x, _DOUBLE) for x in args]
-        is_called = args[0].writer.brief and node.op not in ("logistic", "rem")  # C has no functions of those names
+        is_brief = args[0].writer.brief and all(x.lanes == 1 for x in args)
+        is_called = is_brief and node.op not in ("logistic", "rem")  # C has no functions of those names
         return convert(library(node.op, *doubles) if is_called else elementary.FUNCTIONS[node.op](*doubles), node.dtype)
     return _OPERATIONS[node.op](*args)
 

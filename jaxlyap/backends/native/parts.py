@@ -1,6 +1,7 @@
 """Cut a program that needs library calls into parts: XLA makes the calls, and the loops between them are kernels."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from .ffi import PART
 
 #: The primitives whose jaxprs are run as they stand, so that parts of those can be replaced.
 _ENTERED = {*CALLS, "while", "scan", "cond"}
+_WORK = {"while", "scan", "sin", "cos"}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,8 +30,9 @@ def has_parts(jaxpr: Any) -> bool:
     return any(eqn.primitive is PART for eqn in equations(jaxpr))
 
 
+@functools.lru_cache(128)  # the stages of a step call the same jaxpr, and so share its kernels
 def with_parts(program: Any) -> Any:
-    """The same jaxpr, closed or not, in which each stretch that has a loop and no library call is one equation."""
+    """The same jaxpr, closed or not, in which each stretch with much work and no library call is one equation."""
     jaxpr = getattr(program, "jaxpr", program)
     live, eqns = live_equations(jaxpr), []
     last_read = {atom: i for i, eqn in enumerate(live) for atom in eqn.invars if not isinstance(atom, Literal)}
@@ -40,7 +43,7 @@ def with_parts(program: Any) -> Any:
         done += len(stretch)
         if not is_ours:
             eqns += map(_entered, stretch)
-        elif any(map(_has_loop, stretch)):
+        elif any(map(_is_work, stretch)):
             eqns += _as_one(stretch, [var for eqn in stretch for var in eqn.outvars if last_read.get(var, 0) >= done])
         else:
             eqns += stretch
@@ -48,9 +51,10 @@ def with_parts(program: Any) -> Any:
     return cut if jaxpr is program else program.replace(jaxpr=cut)
 
 
-def _has_loop(eqn: Any) -> bool:
+def _is_work(eqn: Any) -> bool:
+    """XLA is slow at loops; and it takes sines one at a time, and again for each of their uses."""
     inside = (inner for jaxpr in jaxprs_in_params(eqn.params) for inner in equations(jaxpr))
-    return any(inner.primitive.name in ("while", "scan") for inner in itertools.chain([eqn], inside))
+    return any(inner.primitive.name in _WORK for inner in itertools.chain([eqn], inside))
 
 
 def _entered(eqn: Any) -> Any:

@@ -6,6 +6,7 @@ from ..ir.graph import INDEX, Carry, Loop, Node, Region
 from .llvm import Value, where
 from .memory import Buffer, Memory
 from .operations import compute
+from .products import ProductWriter
 from .schedule import Schedule, Sweep
 from .sweeps import SweepWriter
 
@@ -89,6 +90,10 @@ class RegionWriter:
             buffer = self.place(node)
             for i, arg in enumerate(node.args):
                 memory.put(buffer, zero, i, self.scalar(arg))
+            return
+        if node.op == "product":
+            left, right = map(self.buffer, node.args)
+            ProductWriter(memory, node.detail, left, right, self.place(node), self.chunk).write()
             return
         array, index = node.args[0], self.scalar(node.args[1])
         if node.op == "window":

@@ -8,7 +8,7 @@ from ..ir.analysis import inputs
 from ..ir.graph import Node, Region, walk
 
 #: These make an array in some other way than element by element.
-_WHOLE = {"pack", "put", "window", "paste"}
+_WHOLE = {"pack", "put", "window", "paste", "product"}
 
 
 @dataclasses.dataclass(eq=False)

@@ -1,24 +1,29 @@
 """Write a sweep: a loop over the elements of long arrays, a SIMD vector of them at a time.
 
-A chunk of a view is put together from pieces, each an aligned vector or a single element. Chunks whose views are all
+A chunk of a view is put together from pieces, each a vector or a single element. Chunks whose views are all
 put together alike share one loop, so a chain's interior has one, and each of its ends another.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ..ir.graph import INDEX, Declined, Node
+from ..ir.rules import FUNCTIONS
 from .llvm import Value, where
 from .memory import Buffer, Memory
 from .operations import compute
 from .schedule import Sweep
 
-#: The loops of one sweep have about this many operations at most, or else its views are read element by element.
-_MOST_CODE, _FEWEST_LOOPS, _MOST_LOOPS = 1000, 3, 64
+#: The loops of one sweep have about this many operations at most, unless they are this few. A view whose chunks need more
+#: loops than the last number is read element by element.
+_MOST_CODE, _FEWEST_LOOPS, _MOST_LOOPS = 300, 3, 16
+#: An elementary function counts as this many.
+_FUNCTION_SIZE = 25
 _SINGLE = -1
+_Kind = Literal["aligned", "shifted", "single"]
 
 
 class _Pieces(NamedTuple):
@@ -29,29 +34,31 @@ class _Pieces(NamedTuple):
     offset: np.ndarray
     #: The element's lane in its piece. It is `_SINGLE` if the piece is a scalar, and 0 for a whole vector of members.
     lane: np.ndarray
+    aligned: bool
 
     @property
     def pattern(self) -> np.ndarray:
         return np.hstack([self.leader, self.lane]).astype(np.int8)
 
 
-def _pieces(view: Node, sources: Sequence[Buffer], chunk: int, *, singly: bool = False) -> _Pieces:
+def _pieces(view: Node, sources: Sequence[Buffer], chunk: int, kind: _Kind) -> _Pieces:
     offsets = np.concatenate([b.offset + b.stride * np.arange(b.length) for b in sources])[view.detail]
     if chunk == 1:
         is_wide = np.concatenate([np.full(b.length, b.lanes > 1) for b in sources])[view.detail, None]
-        return _Pieces(np.zeros(is_wide.shape, int), offsets[:, None], np.where(is_wide, 0, _SINGLE))
+        return _Pieces(np.zeros(is_wide.shape, int), offsets[:, None], np.where(is_wide, 0, _SINGLE), aligned=True)
     # The lanes past the end are never read, so they go on as the last elements do, and need no loop of their own.
-    size = view.dtype.itemsize
+    size, own = view.dtype.itemsize, np.arange(chunk)
     beyond = offsets[-1] + size * (offsets[-1] - offsets[-2] == size) * np.arange(1, -len(offsets) % chunk + 1)
     offsets = np.append(offsets, beyond).reshape(-1, chunk)
-    if singly:
-        return _Pieces(np.broadcast_to(np.arange(chunk), offsets.shape), offsets, np.full(offsets.shape, _SINGLE))
-    vectors, lanes = np.divmod(offsets, size * chunk)
+    if kind == "single":
+        return _Pieces(np.broadcast_to(own, offsets.shape), offsets, np.full(offsets.shape, _SINGLE), aligned=True)
+    lanes = offsets // size % chunk if kind == "aligned" else np.broadcast_to(own, offsets.shape)
+    vectors = offsets - size * lanes
     same_vector, same_element = (a[:, :, None] == a[:, None] for a in (vectors, offsets))
-    few = (same_element.argmax(2) == np.arange(chunk)).sum(1, keepdims=True) <= 2
-    single = few | (same_vector == same_element).all(2)
-    leader = np.where(single, same_element.argmax(2), same_vector.argmax(2))
-    return _Pieces(leader, np.where(single, offsets, offsets - lanes), np.where(single, _SINGLE, lanes // size))
+    few = (same_element.argmax(2) == own).sum(1, keepdims=True) <= 2
+    single = few | (same_vector <= same_element).all(2)
+    leader = np.where(single, (same_element & single[:, None]).argmax(2), same_vector.argmax(2))
+    return _Pieces(leader, np.where(single, offsets, vectors), np.where(single, _SINGLE, lanes), kind == "aligned")
 
 
 def _alike(patterns: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -60,6 +67,11 @@ def _alike(patterns: Sequence[np.ndarray]) -> list[np.ndarray]:
     kinds = np.unique(rows.view(f"V{rows.shape[1]}").ravel(), return_inverse=True)[1]
     order = np.argsort(kinds, kind="stable")
     return sorted(np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1), key=lambda group: group[0])
+
+
+def _count(pieces: Iterable[_Pieces]) -> int:
+    """The loops that these views need."""
+    return len(_alike([p.pattern for p in pieces]))
 
 
 class SweepWriter:
@@ -85,29 +97,44 @@ class SweepWriter:
         self.length = sweep.nodes[0].length
 
     def write(self) -> None:
-        pieces, groups = self._grouped()
+        pieces, copies = self._arranged()
+        groups = _alike([p.pattern for p in pieces.values()]) if pieces else [np.arange(-(-self.length // self.chunk))]
+        if len(groups) > 4 * _MOST_LOOPS and self.chunk == 1:
+            raise Declined("it joins shared arrays and the members' own in too many ways")
         for chunks in groups:
-            leaders = [(view, i) for view in self.views for i in np.unique(pieces[view].leader[chunks[0]]).tolist()]
+            leaders = [(view, i) for view in pieces for i in np.unique(pieces[view].leader[chunks[0]]).tolist()]
             offsets = [pieces[view].offset[chunks, i] for view, i in leaders]
             with self._loops([chunks * self.chunk, *offsets]) as (first, *places):
                 found = dict(zip(leaders, places, strict=True))
-                values = {view: self._assembled(view, pieces[view], chunks[0], found) for view in self.views}
-                self._chunk(first, values)
+                values = {view: self._assembled(view, pieces[view], chunks[0], found) for view in pieces}
+                self._chunk(first, values, copies)
+        for buffer in copies.values():
+            self.memory.release(buffer)
 
-    def _grouped(self) -> tuple[dict[Node, _Pieces], list[np.ndarray]]:
-        def of(view: Node, *, singly: bool) -> _Pieces:
-            return _pieces(view, [self.buffer_of(source) for source in view.args], self.chunk, singly=singly)
+    def _arranged(self) -> tuple[dict[Node, _Pieces], dict[Node, Buffer]]:
+        """How each view is read. While the loops would be too long, the least regular is copied out beforehand."""
+        pieces, copies = {view: self._best_pieces(view) for view in self.views}, {}
+        size = sum(_FUNCTION_SIZE if node.op in FUNCTIONS else 1 for node in self.sweep.nodes) + 4 * len(pieces)
+        most = _MOST_LOOPS if self.sweep.nodes == list(self.views) == list(pieces)[:1] else _MOST_CODE // size
+        while pieces and self.chunk > 1 and _count(pieces.values()) > max(most, _FEWEST_LOOPS):
+            view = max(pieces, key=lambda view: _count([pieces[view]]))
+            del pieces[view]
+            copies[view] = self.memory.allocate(view.length, view.dtype, 1)
 
-        pieces = {view: of(view, singly=False) for view in self.views}
-        if not pieces:
-            return pieces, [np.arange(-(-self.length // self.chunk))]
-        most = max(_FEWEST_LOOPS, min(_MOST_CODE // (len(self.sweep.nodes) + 4 * len(self.views)), _MOST_LOOPS // 4))
-        while len(groups := _alike([p.pattern for p in pieces.values()])) > most and self.chunk > 1:
-            worst = max(pieces, key=lambda view: len(_alike([pieces[view].pattern])))
-            pieces[worst] = of(worst, singly=True)
-        if len(groups) > _MOST_LOOPS:
-            raise Declined("it joins shared arrays and the members' own in too many ways")
-        return pieces, groups
+            def buffer_of(node: Node) -> Buffer:
+                return copies.get(node) or self.buffer_of(node)
+
+            SweepWriter(self.memory, Sweep([view], [view]), [view], buffer_of, self.scalar_of, 1, self.chunk).write()
+        return pieces, copies
+
+    def _best_pieces(self, view: Node) -> _Pieces:
+        """Aligned vectors can be read straight after they were written. Others fit rows of any length."""
+        sources = [self.buffer_of(source) for source in view.args]
+        aligned = _pieces(view, sources, self.chunk, "aligned")
+        if self.chunk == 1 or _count([aligned]) <= _FEWEST_LOOPS:
+            return aligned
+        best = min(aligned, _pieces(view, sources, self.chunk, "shifted"), key=lambda pieces: _count([pieces]))
+        return best if _count([best]) <= _MOST_LOOPS else _pieces(view, sources, self.chunk, "single")
 
     @contextlib.contextmanager
     def _loops(self, sequences: Sequence[np.ndarray]) -> Iterator[list["_Place"]]:
@@ -142,14 +169,15 @@ class SweepWriter:
         result = self.writer.undefined(view.dtype, chunk)
         for leader in np.unique(leaders).tolist():
             pointer, own = self.memory.pointer(*places[view, leader]), leaders == leader
-            piece = self.memory.load(pointer, view.dtype, 1 if lanes[leader] == _SINGLE else chunk * self.lanes)
+            width = 1 if lanes[leader] == _SINGLE else chunk * self.lanes
+            piece = self.memory.load(pointer, view.dtype, width, aligned=pieces.aligned)
             if chunk == 1 or (piece.lanes == 1 and own.all()):
                 return piece
             chosen = np.where(own, chunk + np.maximum(lanes, 0), np.arange(chunk))
             result = self.writer.shuffle(result, piece.spread(chunk), chosen.tolist())
         return result
 
-    def _chunk(self, first: "_Place", values: dict[Node, Value]) -> None:
+    def _chunk(self, first: "_Place", values: dict[Node, Value], copies: dict[Node, Buffer]) -> None:
         """Every load comes before the first store, so a result may take the place of an array that it replaces."""
         memory, writer, members = self.memory, self.writer, self.writer.active
 
@@ -161,7 +189,7 @@ class SweepWriter:
             if not node.length:
                 return self.scalar_of(node)
             if node not in values:
-                buffer = self.buffer_of(node)
+                buffer = copies.get(node) or self.buffer_of(node)
                 values[node] = memory.load(pointer(buffer), node.dtype, buffer.lanes * self.chunk)
             return values[node]
 
@@ -178,7 +206,7 @@ class SweepWriter:
         for node in self.sweep.stored:
             buffer = self.buffer_of(node)
             memory.store(
-                pointer(buffer), values[node].spread(buffer.lanes * self.chunk), members if buffer.lanes > 1 else None
+                pointer(buffer), value(node).spread(buffer.lanes * self.chunk), members if buffer.lanes > 1 else None
             )
 
     def _inside(self, first: "_Place") -> Value | None:
