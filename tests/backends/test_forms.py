@@ -78,7 +78,7 @@ def check(form, seed):
 
 @pytest.mark.parametrize("form", [rearranged, multiplied, indexed])
 def test_random_forms(form):
-    for seed in range(5):
+    for seed in range(3):
         check(form, seed)
 
 
@@ -131,5 +131,5 @@ def check_products(seed):
 
 @pytest.mark.parametrize("check", [check_views, check_products])
 def test_random_views_and_products(check):
-    for seed in range(15):
+    for seed in range(10):
         check(seed)

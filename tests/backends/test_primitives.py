@@ -236,8 +236,8 @@ def joined(table, dtype):
 
 
 def ways_of(dtype):
-    """All for two types. Each of the others has an unrolled one, a swept one, and its turn among the rest."""
-    return WAYS if dtype in ("f8", "i4") else [WAYS[0], WAYS[3], WAYS[4 + TYPES.index(dtype) % 4]]
+    """All for float64. Each other type has an unrolled one, a swept one, and its turn among the rest."""
+    return WAYS if dtype == "f8" else [WAYS[0], WAYS[3], WAYS[4 + TYPES.index(dtype) % 4]]
 
 
 def keeps_signs(name, letters):

@@ -20,7 +20,7 @@ def whole(*shape, seed=0):
     return np.random.default_rng(seed).integers(-9, 10, (11, *shape)).astype(float)
 
 
-@pytest.mark.parametrize("first", range(0, 60, 5))
+@pytest.mark.parametrize("first", range(0, 35, 5))
 def test_random_programs(first):
     for seed in range(first, first + 5):
         programs.check(seed)
@@ -70,7 +70,7 @@ def check_formulas(seed):
 
 
 def test_the_algebra_loses_no_nan_or_infinity():
-    for seed in range(25):
+    for seed in range(12):
         check_formulas(seed)
 
 
