@@ -61,7 +61,7 @@ def write_module(
 
     enter, leave = _FLUSHING["arm" if processor.is_arm else "x86"]
     text = f"""
-        define void @run(ptr %arguments, ptr %results, ptr %given, i64 %members) nounwind {{
+        define void @run(ptr %arguments, ptr %results, ptr %given, i64 %members) nounwind "stackrealign" {{
         start:
         %address = ptrtoint ptr %given to i64
         %negative = sub i64 0, %address

@@ -17,6 +17,8 @@ def compute(node: Node, args: Sequence[Value]) -> Value:
     """The value of an elementwise node, from those of its arguments."""
     if node.op == "fma":
         return fma(-args[0] if node.detail else args[0], *args[1:])
+    if node.op in ("max", "min") and node.dtype.kind == "f":
+        return _real_extreme(node, args)
     if node.op == "convert":
         return convert(args[0], node.dtype)
     if node.op == "bitcast":
@@ -58,9 +60,34 @@ def _multiply(a: Value, b: Value) -> Value:
     return -b if a.dtype.kind == "f" and a.known is not None and a.known == -1 else a * b
 
 
-def _extreme(name: str, beyond: Callable[[Value, Value], Value], a: Value, b: Value) -> Value:
-    """A NaN on either side is the result, and -0 is less than 0."""
-    return intrinsic(name, a, b) if a.dtype.kind == "f" else where(beyond(a, b), a, b)
+def _real_extreme(node: Node, args: Sequence[Value]) -> Value:
+    """A NaN on either side is the result, and -0 is less than 0. That takes half the work if one side is never -0."""
+    for side, plain, other in zip(node.args, args, args[::-1], strict=True):
+        if _is_never_minus_zero(side):
+            first, tied = (other, plain) if node.op == "max" else (plain, other)
+            chosen = where(first > tied if node.op == "max" else first < tied, first, tied)
+            return chosen if first.known is not None and np.isfinite(first.known) else _or_nan(first, chosen)
+    return intrinsic("maximum" if node.op == "max" else "minimum", *args)
+
+
+def _or_nan(x: Value, otherwise: Value) -> Value:
+    return where(x.compare("ne", x), x, otherwise)
+
+
+def _is_never_minus_zero(node: Node) -> bool:
+    return _has_no_sign(node, 6) or (node.op == "const" and node.detail != 0)
+
+
+def _has_no_sign(node: Node, depth: int) -> bool:
+    """Whether so many operations show that a value is NaN, or has its sign bit clear."""
+    if node.op == "const":
+        return not np.signbit(node.detail)
+    if node.op == "abs" or not depth:
+        return node.op == "abs"
+    if node.op == "max":
+        return any(_has_no_sign(arg, depth - 1) for arg in node.args)
+    keeps = node.op in ("add", "mul", "div", "sqrt", "min") or (node.op == "fma" and not node.detail)
+    return keeps and all(_has_no_sign(arg, depth - 1) for arg in node.args)
 
 
 def _whole_division(code: str, a: Value, b: Value) -> Value:
@@ -105,8 +132,8 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
     "and": operator.and_,
     "copy": lambda x: x,
     "div": lambda a, b: a / b if a.dtype.kind == "f" else _whole_division("div", a, b),
-    "max": functools.partial(_extreme, "maximum", operator.gt),
-    "min": functools.partial(_extreme, "minimum", operator.lt),
+    "max": lambda a, b: where(a > b, a, b),
+    "min": lambda a, b: where(a < b, a, b),
     "mul": _multiply,
     "not": operator.invert,
     "or": operator.or_,
