@@ -59,7 +59,7 @@ def check(closed: Any) -> None:
     """Raise `Declined` if a closed jaxpr has what a graph can't."""
     if reason := objection(closed.jaxpr):
         raise Declined(reason)
-    if unknown := {aval.dtype for aval in (*closed.in_avals, *closed.out_avals)} - _TYPES:
+    if unknown := {getattr(aval, "dtype", aval) for aval in (*closed.in_avals, *closed.out_avals)} - _TYPES:
         raise Declined(f"it has values of type {unknown.pop()}")
 
 

@@ -29,7 +29,9 @@ _RUN = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p,
 
 def is_small(closed: Any, owned: Sequence[bool]) -> bool:
     """Whether a member's own vectors are all short."""
-    vectors = (aval for aval, own in zip(closed.in_avals, owned, strict=True) if own and aval.ndim == 1)
+    vectors = (
+        aval for aval, own in zip(closed.in_avals, owned, strict=True) if own and len(getattr(aval, "shape", ())) == 1
+    )
     return all(aval.size <= _LONGEST_VECTOR for aval in vectors)
 
 

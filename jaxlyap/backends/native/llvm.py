@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -175,6 +175,20 @@ def library(name: str, *given: Value) -> Value:
         end: ret {kind} %new
         }}"""
     return writer.call(f"{name}.v{lanes}", *values)
+
+
+def outlined(name: str, function: Callable[..., Value], *given: Value) -> Value:
+    """`function(*given)` by a call, so that a module has its code once. The result is like the arguments."""
+    values = alike(*given)
+    writer, name = values[0].writer, f"{name}.v{values[0].lanes}"
+    if name not in writer.definitions:
+        inner = Writer()
+        inner.definitions = writer.definitions
+        parameters = [Value(inner, f"%x{i}", value.dtype, value.lanes) for i, value in enumerate(values)]
+        result = function(*parameters)
+        head = f"define internal {result.type} @{name}({', '.join(map(str, parameters))}) nounwind {{"
+        writer.definitions[name] = "\n".join([head, "start:", *inner.lines, f"ret {result}", "}"])
+    return writer.call(name, *values)
 
 
 def rarely(which: Value, usual: Sequence[Value], names: Sequence[str], *given: Value) -> list[Value]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..ir.graph import Node
 from . import elementary
-from .llvm import Value, fma, intrinsic, library, where
+from .llvm import Value, fma, intrinsic, outlined, where
 
 _DOUBLE = np.dtype(np.float64)
 
@@ -24,10 +24,9 @@ def compute(node: Node, args: Sequence[Value]) -> Value:
     if node.op == "bitcast":
         return args[0].bits(node.dtype)
     if node.op in elementary.FUNCTIONS and node.dtype.kind == "f":
-        doubles = [convert(x, _DOUBLE) for x in args]
-        is_brief = args[0].writer.brief and all(x.lanes == 1 for x in args)
-        is_called = is_brief and node.op not in ("logistic", "rem")  # C has no functions of those names
-        return convert(library(node.op, *doubles) if is_called else elementary.FUNCTIONS[node.op](*doubles), node.dtype)
+        function, doubles = elementary.FUNCTIONS[node.op], [convert(x, _DOUBLE) for x in args]
+        is_shared = args[0].writer.brief and all(x.known is None for x in doubles)
+        return convert(outlined(f"own.{node.op}", function, *doubles) if is_shared else function(*doubles), node.dtype)
     return _OPERATIONS[node.op](*args)
 
 

@@ -38,6 +38,8 @@ _WAVE = 32
 _SHORT_SCHEDULE, _LARGEST_WAVE = 2**13, 2**16
 #: A kernel is chosen for the ensemble's size only up to this, so that larger ones share it.
 _MANY = 16
+#: The same for the few members of a trial, which fill lanes, but are not worth a `vmap`.
+_FEW = 4
 #: The most work in the first call of a run whose steps follow the error.
 _FIRST_BUDGET = 2**16
 
@@ -101,7 +103,8 @@ def prepare(
 def briefly(setup: Setup, parameters: Parameters, probe: Probe, orbit: Orbit, schedule: Schedule) -> Orbit:
     """Take a few members through a short schedule, with the kernel that is quickest to compile."""
     rows = tuple(column.astype(orbit.steps.dtype) for column in schedule[:2])
-    kernel = _kernel(run_rows, Signature.of((setup, probe, rows), (parameters, orbit)), 1, asked_plan(), brief=True)
+    signature = Signature.of((setup, probe, rows), (parameters, orbit))
+    kernel = _kernel(run_rows, signature, min(len(orbit.x), _FEW), asked_plan(), brief=True)
     return _once(kernel, (setup, probe, rows), parameters, orbit)
 
 
