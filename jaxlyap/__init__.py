@@ -67,7 +67,7 @@ if not _only_helps():
     from .linalg import principal_angles, principal_vectors, subspace_distance
     from .systems import Delay, Flow, Hamiltonian, Map, System, at_energy, parameter, stack, sweep
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Adaptive",

@@ -116,3 +116,21 @@ def test_a_checkpoint_is_refused_by_a_later_version_and_left_whole(tmp_path):
         with pytest.raises(ValueError, match=rf"spectrum\.ckpt .*version \(0\.1\.0 there, {jl.__version__} here\)"):
             jl.spectrum(jl.models.HenonMap(), [0, 0], t, samples=0, checkpoint=path)
     assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == (FOLDER / "spectrum.ckpt").read_bytes()
+
+
+def test_a_checkpoint_of_0_2_is_extended(tmp_path, caplog):
+    """Unless this JAX traces the equations differently; it is then left whole. The map is iterated here by hand."""
+    saved = (FOLDER / "spectrum-0.2.ckpt").read_bytes()
+    path = Path(shutil.copy(FOLDER / "spectrum-0.2.ckpt", tmp_path))
+    caplog.set_level("INFO", "jaxlyap")
+    try:
+        result = jl.spectrum(jl.models.HenonMap(), [0, 0], 25, samples=0, checkpoint=path)
+    except ValueError as error:
+        assert "It was made with JAX" in str(error) and path.read_bytes() == saved
+        return
+    x, y = 0, 0
+    for _ in range(25):
+        x, y = 1 - 1.4 * x**2 + y, 0.3 * x
+    assert "Going on from the checkpoint" in caplog.text
+    np.testing.assert_allclose(result.state, [x, y], atol=1e-9)
+    np.testing.assert_allclose(result.exponents.sum(), np.log(0.3))

@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 
 import jaxlyap as jl
-from jaxlyap.engine.hardware.kernel import one_blas_thread
 from jaxlyap.backends.xla import cpu_options
+from jaxlyap.engine.hardware.kernel import one_blas_thread
 from jaxlyap.integrators.schemes import SCHEMES
 
 #: The exponents after a time t.

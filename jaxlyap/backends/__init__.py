@@ -1,4 +1,4 @@
-"""Run a traced function of one member over an ensemble, by our own machine code or by XLA. Knows nothing of dynamics."""
+"""Run a traced function of one member over an ensemble, as native code or by XLA. Knows nothing of dynamics."""
 
 from .brief import brief_jit
 from .cpu import Backend

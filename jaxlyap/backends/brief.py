@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .ir.graph import Declined
+from .member import Signature, trace
 from .native.kernel import Kernel
 from .xla import inside_jit
 
@@ -18,15 +19,15 @@ def brief_jit(f: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.lru_cache(64)
     def compiled(structure: Any, avals: tuple[Any, ...], x64: bool) -> tuple[Kernel, Any] | None:
-        closed, results = jax.make_jaxpr(f, return_shape=True)(*structure.unflatten(avals))
+        traced = trace(lambda _, own: f(*own), Signature(structure, avals))
         try:
-            return Kernel(closed, [True] * len(avals), brief=True), jax.tree.structure(results)
+            return Kernel(traced.closed, traced.owned, brief=True), jax.tree.structure(traced.results)
         except Declined:
             return None
 
     @functools.wraps(f)
     def called(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
+        leaves, structure = jax.tree.flatten(((), arguments))
         if inside_jit() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return jitted(*arguments)
         found = compiled(structure, tuple(map(_like, leaves)), jax.enable_x64.value)

@@ -8,7 +8,7 @@ import numpy as np
 
 from . import xla
 from .ir.graph import Declined
-from .ir.translate import check
+from .ir.translate import check, objection
 from .member import Traced
 from .native import ffi, machine
 from .native.kernel import Kernel, lanes_for
@@ -41,10 +41,13 @@ class Backend:
 
     def _leave_to_xla(self, reason: Declined) -> None:
         logging.getLogger(__name__).debug("XLA runs the program, since %s.", reason)
-        if machine.is_supported():
+        if machine.is_supported() and self._has_library_calls():
             self._traced = self._traced._replace(closed=with_parts(self._traced.closed))
         self.name = "native+xla" if has_parts(self._traced.closed.jaxpr) else "xla"
         self.width = xla.width_for(self._traced, self._members) if self._vmaps else 1
+
+    def _has_library_calls(self) -> bool:
+        return objection(self._traced.closed.jaxpr) is not None
 
     def compile(self, device: Any, *, brief: bool = False) -> Compiled:
         """For direct calls. A native program takes any number of members, and another at most `width`."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+from jax.extend.core import jaxpr_as_fun
 
 from ..contexts import uncollected
 
@@ -19,7 +20,7 @@ class Signature(NamedTuple):
     def of(cls, shared: Any, own: Any) -> "Signature":
         """From arguments in which each leaf of `own` has the members' axis first."""
         leaves, structure = jax.tree.flatten((shared, own))
-        common = structure.children()[0].num_leaves
+        common = len(jax.tree.leaves(shared))
         return cls(structure, tuple(_struct(leaf.shape[i >= common :], leaf.dtype) for i, leaf in enumerate(leaves)))
 
     @property
@@ -59,4 +60,6 @@ class Traced(NamedTuple):
 @uncollected()
 def trace(f: Callable[[Any, Any], Any], signature: Signature) -> Traced:
     closed, results = jax.make_jaxpr(f, return_shape=True)(*signature.example())
+    if getattr(closed.jaxpr, "is_high", False):  # a later JAX keeps calls such as `einsum` whole until it compiles
+        closed = jax.jit(jaxpr_as_fun(closed)).trace(*signature.leaves).lojax.jaxpr
     return Traced(closed, signature.owned, results)

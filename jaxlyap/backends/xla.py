@@ -22,7 +22,7 @@ def width_for(traced: Traced, members: int) -> int:
 def tile(traced: Traced, leaves: Sequence[Any], width: int) -> list[Any]:
     """The results of `width` members. A single one gets no `vmap`, so that its branches stay branches."""
     if width > 1:
-        return jax.vmap(traced, ([0 if own else None for own in traced.owned],))(list(leaves))
+        return jax.vmap(lambda *own: traced(own), tuple(0 if own else None for own in traced.owned))(*leaves)
     one = [leaf[0] if own else leaf for leaf, own in zip(leaves, traced.owned, strict=True)]
     return [jax.numpy.asarray(result)[None] for result in traced(one)]
 

@@ -25,7 +25,8 @@ from ..precision import resolve_dtype
 from ..systems import Flow, Map
 from .mistakes import one_line
 
-_PACKAGES = ("jax", "jaxlib", "jax-cuda12-plugin", "jax-cuda13-plugin", "jax-rocm7-plugin", "jax-metal", "numpy")
+_PLUGINS = ("jax-cuda12-plugin", "jax-cuda13-plugin", "jax-rocm7-plugin", "jax-metal")
+_PACKAGES = ("jax", "jaxlib", *_PLUGINS, "llvmlite", "numpy")
 #: The largest error that passes, by the bytes in a number.
 _ALLOWED = {8: 1e-8, 4: 2e-3}
 #: The ensembles that are timed. A larger one is left out once it would take this many seconds.

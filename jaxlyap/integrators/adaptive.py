@@ -78,6 +78,7 @@ class Adaptive(Integrator):
 
     @property
     def fusable(self) -> bool:
+        """Whether its steps are arithmetic and loops alone. Diffrax's are not."""
         return False
 
     plain = fusable  # its name in release 0.1

@@ -43,11 +43,6 @@ class Integrator(eqx.Module):
     evaluations: int = eqx.field(static=True)
 
     @property
-    def fusable(self) -> bool:
-        """Whether a step is arithmetic and loops alone, so that it may be scalarised and fused into one kernel."""
-        return True
-
-    @property
     def stride(self) -> float:
         """About how long its steps are under error control, beside those of dop853."""
         return 1

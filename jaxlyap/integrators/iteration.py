@@ -42,10 +42,6 @@ class Inversion(Integrator):
     def __init__(self) -> None:
         self.name, self.order, self.evaluations = "map", 0, 1
 
-    @property
-    def fusable(self) -> bool:
-        return False
-
     def advance(
         self, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, steps: Count, *, unroll: bool
     ) -> Advanced:

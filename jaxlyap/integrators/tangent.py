@@ -67,4 +67,4 @@ def push(
     value, probes = products(masks.astype(x.dtype))
     diagonals = [sum(map(jnp.where, np.roll(masks, -offset, 1), probes, [0] * len(masks))) for offset in band.offsets]
     pairs = zip(diagonals, band.offsets, strict=True)
-    return value, sum(diagonal[:, None] * jnp.roll(w, -offset, 0) for diagonal, offset in pairs)  # type: ignore[return-value]
+    return value, sum(diagonal[:, None] * jnp.roll(w, -offset, 0) for diagonal, offset in pairs)

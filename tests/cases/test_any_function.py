@@ -11,8 +11,6 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 import jaxlyap as jl
-from jaxlyap.engine.hardware import chunks, xla
-from jaxlyap.tracing.rewrites import scalars
 from tests.cases.functions import ARITHMETIC, KEY, LIBRARY, NOISE
 
 STARTS = np.array([0.3, -0.5, 0.9]) + 0.05 * np.random.default_rng(0).uniform(-1, 1, (512, 3))
@@ -56,7 +54,9 @@ def fallbacks(caplog):
 @pytest.mark.parametrize(("table", "orbits"), [(ARITHMETIC, 1), (ARITHMETIC, 64), (LIBRARY, 1), (LIBRARY, 64)])
 def test_a_map(table, orbits, fallbacks):
     f, g = together(table)
-    check(jl.spectrum(jl.Map(f), STARTS[:orbits], 2, **first_axis(3)), lambda x: g(g(x)), STARTS[:orbits])
+    result = jl.spectrum(jl.Map(f), STARTS[:orbits], 2, **first_axis(3))
+    check(result, lambda x: g(g(x)), STARTS[:orbits])
+    assert (result.settings.backend == "native") == (table is ARITHMETIC)
     assert fallbacks() == []
 
 
@@ -153,27 +153,6 @@ def test_a_written_zero_times_nan_is_nan_for_any_number_of_orbits(orbits):
 
 def broken(*_, **__):
     raise RuntimeError("unforeseen")
-
-
-def uncompilable(f):
-    return lambda *given: (jax.ffi.ffi_call("nowhere", (), has_side_effect=True)(), f(*given))[1]
-
-
-@pytest.mark.parametrize(
-    ("module", "name", "fault"),
-    [
-        (scalars, "_arithmetic", broken),
-        (scalars, "interpret", broken),
-        (xla, "fuse", broken),
-        (xla, "fuse", uncompilable),
-    ],
-)
-def test_a_failure_of_the_rewriting_costs_only_speed(monkeypatch, fallbacks, module, name, fault):
-    monkeypatch.setattr(module, name, fault)
-    monkeypatch.setattr(chunks, "kernel_for", chunks.kernel_for.__wrapped__)
-    result = jl.spectrum(jl.Map(jnp.sin), STARTS[:40, :1], 2, samples=0)
-    np.testing.assert_allclose(result.exponents, np.log(np.cos(STARTS[:40, :1]) * np.cos(np.sin(STARTS[:40, :1]))) / 2)
-    assert fallbacks()
 
 
 def test_what_cant_be_batched_runs_in_turn():

@@ -52,7 +52,6 @@ def test_flows_and_maps():
     assert candidates(flow) == candidates(henon) == []
     assert (choose(flow).name, choose(flow, "Gauss4").name) == ("dop853", "gauss4")
     assert choose(henon).name == "map"
-    assert choose(flow).fusable
 
 
 @pytest.mark.parametrize(

@@ -3,9 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxlyap.backends.staged import scalarise
 from jaxlyap.integrators.fixed_point import fixed_point
 from jaxlyap.systems import Flow, Hamiltonian
-from jaxlyap.tracing import equations, scalarise
+from jaxlyap.tracing import equations
 from tests.integrators.stepping import COUPLED, X0, stepper
 
 

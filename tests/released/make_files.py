@@ -1,4 +1,7 @@
-"""Write the results in tests/io/results/format_1, and the checkpoint here. Run it with release 0.1.0 on the path."""
+"""Write the results in tests/io/results/format_1, and spectrum.ckpt. Run it with release 0.1.0 on the path.
+
+spectrum-0.2.ckpt is from the last line too, with release 0.2.0 and t = 20.
+"""
 
 import warnings
 from pathlib import Path

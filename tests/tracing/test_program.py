@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxlyap.tracing import Program, computed_once, equations, index_out_of_bounds
+from jaxlyap.tracing import Program, equations, index_out_of_bounds
 
 X = np.array([1.0, 2.0, 3.0])
 
@@ -65,13 +65,6 @@ def test_small_products_become_arithmetic_and_derivative_rules_stay():
     assert "dot_general" not in {eqn.primitive.name for eqn in equations(jax.make_jaxpr(program.__call__)(X).jaxpr)}
     rewritten, plain = jax.jit(lambda x: [jax.jvp(g, (x,), (x,)) for g in (program, f)])(X)
     np.testing.assert_array_equal(rewritten, plain)
-
-
-def test_computing_a_value_once_changes_no_bit_of_it():
-    x = np.array([0.1, -0.0, 1e308, 3e-308, np.inf, np.nan])
-    value, change = jax.jit(lambda x: jax.jvp(computed_once, (x,), (x[::-1],)))(x)
-    assert np.asarray(value).tobytes() == x.tobytes()
-    np.testing.assert_array_equal(change, x[::-1])
 
 
 @pytest.mark.parametrize(

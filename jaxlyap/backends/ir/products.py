@@ -48,7 +48,7 @@ def total(array: Array, axes: tuple[int, ...]) -> Array:
 
 
 def _product(left: Array, rows: np.ndarray, right: Array, columns: np.ndarray) -> Array:
-    """From the places of both operands' elements as (batch, free, summed): the result, in the cheapest of three forms."""
+    """The product in the cheapest of three forms, from the places of the operands as (batch, free, summed)."""
     (batch, m, terms), n = rows.shape, columns.shape[1]
 
     def moves(*arrangements: np.ndarray) -> int:

@@ -1,4 +1,4 @@
-"""Native kernels inside XLA's programs, by `jax.ffi`: whole programs under `jit`, and the parts between library calls."""
+"""Native kernels inside XLA's programs, by `jax.ffi`: whole loops, or the parts between library calls."""
 
 import ctypes
 import functools

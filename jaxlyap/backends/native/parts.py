@@ -34,7 +34,7 @@ def has_parts(jaxpr: Any) -> bool:
 def with_parts(program: Any) -> Any:
     """The same jaxpr, closed or not, in which each stretch with much work and no library call is one equation."""
     jaxpr = getattr(program, "jaxpr", program)
-    live, eqns = live_equations(jaxpr), []
+    live, eqns = live_equations(jaxpr), list[Any]()
     last_read = {atom: i for i, eqn in enumerate(live) for atom in eqn.invars if not isinstance(atom, Literal)}
     last_read |= {atom: len(live) for atom in jaxpr.outvars if not isinstance(atom, Literal)}
     done = 0

@@ -1,4 +1,4 @@
-"""Write a graph's regions as instructions: scalars in registers, arrays in buffers, and loops that lanes leave apart."""
+"""Write a graph's regions: scalars in registers, arrays in buffers, and loops that lanes leave apart."""
 
 from collections.abc import Collection, Mapping, Sequence
 

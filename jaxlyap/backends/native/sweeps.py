@@ -17,8 +17,8 @@ from .memory import Buffer, Memory
 from .operations import compute
 from .schedule import Sweep
 
-#: The loops of one sweep have about this many operations at most, unless they are this few. A view whose chunks need more
-#: loops than the last number is read element by element.
+#: The loops of one sweep have about this many operations at most, unless they are this few. A view whose chunks
+#: need more loops than the last number is read element by element.
 _MOST_CODE, _FEWEST_LOOPS, _MOST_LOOPS = 300, 3, 16
 #: An elementary function counts as this many.
 _FUNCTION_SIZE = 25

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from ...tracing import attempt, scalar_cost
+from ...tracing import scalar_cost
 from .limits import cores, machine_bytes
 
 _PLANS = ("", "plain", "no-threads", "gpu")
@@ -52,7 +52,7 @@ def wants_cpu(columns: int, equations: Any) -> bool:
     """Whether so many states and vectors are too little work for an accelerator that the user hasn't named."""
     if devices()[0].platform == "cpu" or jax.default_device.value is not None or asked_plan() == "gpu":
         return False
-    return columns * attempt("a count of operations", lambda: scalar_cost(equations), lambda: _LITTLE) < _LITTLE
+    return columns * scalar_cost(equations) < _LITTLE
 
 
 def device_budget() -> float:

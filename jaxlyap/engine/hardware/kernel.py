@@ -184,7 +184,7 @@ class Kernel:
             with contextlib.nullcontext() if is_native else own_settings():
                 results = program([*common, *(array[places] for array in arrays)], len(batch))
             seconds = (time.perf_counter() - started) / -(-len(batch) // width)
-            return _Done(batch, self._structure.unflatten(results), seconds)
+            return _Done(batch, jax.tree.unflatten(self._structure, results), seconds)
 
         pool, tiles, first = _pool(workers()), 1, 0
         most = max(1, _BATCH_BYTES // (width * self._bytes)) if is_native else 1

@@ -12,8 +12,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -154,9 +152,9 @@ class _Job:
         primal = dataclasses.replace(self, f=self.f.f, owned=self.owned[:count])
         return [like for like in primal.results(leaves[:count]) if jnp.issubdtype(like.dtype, jnp.inexact)]
 
-    def backend(self, leaves: Sequence[Any]) -> Backend:
+    def backend(self, leaves: Sequence[Any], *, portable: bool = False) -> Backend:
         apart = self.uneven and isinstance(self.f, _Pulled)
-        return Backend(self.traced(leaves), self.members, plain=asked_plan() == "plain", vmaps=not apart)
+        return Backend(self.traced(leaves), self.members, plain=portable or asked_plan() == "plain", vmaps=not apart)
 
     def bind(self, leaves: Sequence[Any], **changes: Any) -> list[Any]:
         return _members.bind(*varying_alike(leaves), job=dataclasses.replace(self, **changes))
@@ -170,10 +168,10 @@ def _evaluate(*leaves: Any, job: _Job) -> list[Any]:
 _compiled = jax.jit(lambda leaves, job: job.bind(leaves), static_argnums=1)
 
 
-def _run(*leaves: Any, job: _Job, platform: str) -> list[Any]:
+def _run(*leaves: Any, job: _Job, platform: str, portable: bool) -> list[Any]:
     shared, own = job.parted([jnp.asarray(leaf, leaf.dtype) for leaf in leaves])
     if platform == "cpu" and asked_plan() != "gpu":
-        return job.backend(leaves).stage(shared + own)
+        return job.backend(leaves, portable=portable).stage(shared + own)
     traced = job.traced(leaves)
     way = gpu_way(traced, min(job.members, max(1, _GPU_BATCH // traced.carried)), job.f.bounds[1] or 1)
     width = 1 if job.uneven and isinstance(job.f, _Pulled) else way.width  # under vmap each loop would run to its bound
@@ -195,8 +193,11 @@ def _lower(context: Any, *operands: Any, job: _Job, platform: str) -> Any:
         return [jax.core.ShapedArray(a.shape, a.dtype, sharding=a.sharding) if varying_axes(a) else a for a in avals]
 
     context = context.replace(avals_in=alike(context.avals_in), avals_out=alike(context.avals_out))
+    # A program that is exported runs in other processes, which don't have this one's kernels.
+    portable = context.module_context.lowering_parameters.for_export
+    run = functools.partial(_run, platform=platform, portable=portable)
     with full_precision():
-        return mlir.lower_fun(functools.partial(_run, platform=platform))(context, *operands, job=job)
+        return mlir.lower_fun(run)(context, *operands, job=job)
 
 
 def _batch(axis: Any, leaves: Sequence[Any], dims: Sequence[int | None], *, job: _Job) -> tuple[list[Any], list[Any]]:

@@ -33,6 +33,9 @@ _SHARE = 0.01
 _SPEED, _MEASURABLE = 3e8, 2**24
 #: Finished states that wait in memory for the next save may take this many bytes.
 _MOST_WAITING = 2**30
+_VERSION = "jaxlyap's version"
+#: The earlier releases whose loops carry what this one's do, so that it can go on from them.
+_SAME_STATES = ("0.2.0",)
 
 
 class Checkpoint(Journal):
@@ -63,9 +66,11 @@ class Checkpoint(Journal):
 
         if not self._index:
             self._lock.enter_context(locked(self._path))
-        call = {"jaxlyap's version": __version__, **self._identify()}
+        call = {_VERSION: __version__, **self._identify()}
         found = checkpoint_file.read_index(self._path)
         index = found or {"call": call, "jax": jax.__version__, "stages": [stage], "loops": {}}
+        if index["call"].get(_VERSION) in _SAME_STATES:
+            index["call"][_VERSION] = __version__
         last, first = index["stages"][-1], next(iter(stage), "")
         extends = first in last and stage[first] > last[first]
         if text := differences(index["call"] | {name: call[name] for name in stage if extends}, call):

@@ -10,7 +10,7 @@ from ...contexts import eagerly
 from ..interpret import bind, equations
 
 #: Where fixed indices come from these, no later rewriting could read them.
-_OPAQUE = {"cumsum", "sort", "scatter-add"}
+_OPAQUE = {"cumsum", "sort", "scatter-add", "call_hi_primitive"}
 
 
 def with_known_indices(closed: Any) -> Any:

@@ -26,6 +26,9 @@ def as_gpu(monkeypatch):
 @pytest.fixture
 def no_kernels():
     """Forget the compiled programs, before and after a test that changes how they are made."""
-    chunks.kernel_for.cache_clear()
+    caches = chunks._kernel, chunks._shards
+    for cache in caches:
+        cache.cache_clear()
     yield
-    chunks.kernel_for.cache_clear()
+    for cache in caches:
+        cache.cache_clear()

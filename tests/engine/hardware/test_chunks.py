@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxlyap as jl
+from jaxlyap.backends.native import kernel
 from jaxlyap.engine.hardware import chunks
 from tests.oracles import HENON_HEILES_START as X0
 
@@ -45,17 +46,20 @@ def test_the_bar_shows_on_request_and_not_in_a_pipe(capsys):
     assert "spectrum   0%" in capsys.readouterr().err
 
 
-def test_other_starts_parameters_and_lengths_compile_nothing(caplog):
+def test_other_starts_parameters_and_lengths_compile_nothing(caplog, monkeypatch):
     def run(g, x0, t):
         system = jl.Hamiltonian(lambda q, p, g: p @ p / 2 + g * (q @ q) ** 2, params=g)
         jl.spectrum(system, x0, t, dt=0.05 * g, transient=t / 2)
         jl.clvs(system, x0, t, dt=0.05 * g, transient=t / 2, key=int(t))
 
+    written, module_for = [], kernel.module_for
+    monkeypatch.setattr(kernel, "module_for", lambda *given, **rest: written.append(1) or module_for(*given, **rest))
+    run(1.0, [0.5, 0.1], 10)
+    assert written
+    written.clear()
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        run(1.0, [0.5, 0.1], 10)
-        assert "Compiling" in caplog.text
-        caplog.clear()
         run(1.1, [0.4, 0.2], 370)
+    assert not written
     assert "Compiling" not in caplog.text
 
 
