@@ -73,16 +73,22 @@ def _case_a(coupling: float = 1.0, start: int = 0, **options: Any) -> Callable[[
 def recompiling(_scale: float) -> tuple[float, str]:
     import jax
 
+    from jaxlyap.backends.native.kernel import Kernel
+
     compiles: list[float] = []
 
     def listen(event: str, duration_secs: float, **_: Any) -> None:
         if event.endswith("backend_compile_duration"):
             compiles.append(duration_secs)
 
+    def timed(*arguments: Any, **keywords: Any) -> None:
+        compiles.append(seconds(lambda: make(*arguments, **keywords)))
+
+    make, Kernel.__init__ = Kernel.__init__, timed  # this check has a process of its own
     jax.monitoring.register_event_duration_secs_listener(listen)
     _case_a(t=1e3)()
     if not compiles:
-        raise RuntimeError("JAX reported no compiling even for the first call, so this check can't see any.")
+        raise RuntimeError("No compiling was reported even for the first call, so this check can't see any.")
     first, counts = len(compiles), {}
     for name, options in {"start": {"start": 1}, "parameter": {"coupling": 0.9}, "t": {"t": 34567.0}}.items():
         before = len(compiles)
@@ -161,6 +167,38 @@ def history(_scale: float) -> tuple[float, str]:
     return _best_ratio(partial(call, samples=0), call)
 
 
+def short_orbits(_scale: float) -> tuple[float, str]:
+    import jax
+    import jax.numpy as jnp
+
+    import jaxlyap as jl
+
+    def henon(x: Any) -> Any:
+        return jnp.array([1 - 1.4 * x[0] ** 2 + x[1], 0.3 * x[0]])
+
+    def iteration(carry: Any, _: None) -> Any:
+        x, (u, v), growth = carry
+        u, v = (jax.jvp(henon, (x,), (w,))[1] for w in (u, v))
+        first = jnp.linalg.norm(u)
+        v -= (u @ v) * u / first**2
+        second = jnp.linalg.norm(v)
+        return (henon(x), (u / first, v / second), growth + jnp.log(jnp.array([first, second]))), None
+
+    plain = jax.jit(jax.vmap(lambda x: jax.lax.scan(iteration, (x, tuple(jnp.eye(2)), jnp.zeros(2)), length=20)[0]))
+    x0 = np.random.default_rng(0).uniform(-0.1, 0.1, (200_000, 2))
+    ours = partial(jl.spectrum, jl.Map(henon), x0, 20, progress=False)
+    return _best_ratio(lambda: jax.block_until_ready(plain(x0)), ours)
+
+
+def warm(_scale: float) -> tuple[float, str]:
+    import jaxlyap as jl
+
+    from .equations import lorenz63
+
+    call = partial(jl.spectrum, jl.Flow(lorenz63), [1, 2, 20], 1, progress=False)
+    return 1e3 * min(seconds(call) for _ in range(50)), "the best of 50"
+
+
 def _first_call(name: str) -> tuple[float, str]:
     import jaxlyap as jl
 
@@ -190,7 +228,9 @@ CHECKS = {
     "clvs256": Check("the same for 256 orbits", partial(_apart, vectors, 256), 2),
     "sections": Check("time for sections over trajectories, 256 orbits", partial(_apart, sections), 3),
     "history": Check("time with a history over without, 256 FPUT sites, t = 12", partial(_apart, history), 1.2),
-    "first": Check("median seconds of a first default call on a small flow", first_calls, 2),
+    "first": Check("median seconds of a first default call on a small flow", first_calls, 1),
+    "warm": Check("milliseconds of a later, very short one", partial(_apart, warm), 10),
+    "short": Check("time for 2e5 orbits of 20 iterations over a plain vmap's", partial(_apart, short_orbits), 3),
     "million": Check("peak GB for 1e6 orbits", million, 2),
     "bounded": Check("peak GB for 80 CLVs over 1e4 ps, memory='500MB'", partial(_apart, bounded), 1.5),
     "recomputing": Check("time for those with R recomputed over stored", partial(_apart, recomputing), 2.5),

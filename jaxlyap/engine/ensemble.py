@@ -1,11 +1,11 @@
 """The orbits of one call: their starts, parameters and first vectors, checked and flattened."""
 
+import functools
 import math
 from collections.abc import Mapping
 from types import ModuleType
 from typing import Any, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,7 @@ from ..debugging import F
 from ..linalg import positive_qr
 from ..precision import full_precision, resolve_dtype
 from ..systems import Frozen, System, freeze
+from . import formulas
 from .basis import gaussian, given_basis
 from .hardware.memory import check_vectors
 from .hardware.meshes import gathered
@@ -106,8 +107,10 @@ class Ensemble:
         return self.xp.broadcast_to(self.xp.asarray(array), (self.size, *np.shape(array)))
 
     def at_once(self, f: F) -> F:
-        """A function that computes with `xp`. Under `grad` or `vmap`, JAX would compile each operation on its own."""
-        return cast(F, eqx.filter_jit(f)) if self.traced else f
+        """A function of per-orbit arrays and plain numbers that computes with `xp`, in its fastest form."""
+        if self.traced:
+            return cast(F, functools.partial(formulas.on_tracers, f))
+        return cast(F, functools.partial(formulas.on_values, f, self.size))
 
     def gaussian(self, rows: int, columns: int, stream: int) -> AnyArray:
         """A random matrix, the same for every member. Each `stream` is independent; 0 makes the default basis."""

@@ -1,5 +1,7 @@
 """Push tangent vectors through a function, by the cheapest route that its Jacobian's structure allows."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -65,6 +67,9 @@ def push(
     colours = np.array(band.colours)
     masks = colours == np.arange(colours.max() + 1)[:, None]
     value, probes = products(masks.astype(x.dtype))
-    diagonals = [sum(map(jnp.where, np.roll(masks, -offset, 1), probes, [0] * len(masks))) for offset in band.offsets]
-    pairs = zip(diagonals, band.offsets, strict=True)
-    return value, sum(diagonal[:, None] * jnp.roll(w, -offset, 0) for diagonal, offset in pairs)
+
+    def term(offset: int) -> Array:
+        diagonal: Any = sum(map(jnp.where, np.roll(masks, -offset, 1), probes, [0] * len(masks)))
+        return diagonal[:, None] * jnp.roll(w, -offset, 0)
+
+    return value, functools.reduce(operator.add, map(term, band.offsets))

@@ -50,6 +50,7 @@ def write_module(
         if node.op == "table":
             memory.copy_bytes(memory.pointer(code.place(node).offset), memory.constant(node.detail), node.detail.nbytes)
         elif node.op == "argument" and not owned[node.detail]:
+            code.shared.add(node)
             _exchange(memory, "arguments", node.detail, code.place(node), zero, zero + 1, 1)
     with writer.count(count, members) as first:
         for node in (node for node in arguments if owned[node.detail]):

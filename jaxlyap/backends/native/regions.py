@@ -10,6 +10,10 @@ from .products import ProductWriter
 from .schedule import Schedule, Sweep
 from .sweeps import SweepWriter
 
+#: A few arrays of this many numbers fill the fastest cache. So such sweeps go to and fro, each beginning with what the
+#: last one left there.
+_LONG = 512
+
 
 class RegionWriter:
     """Holds the value or the buffer of each node that has been written.
@@ -22,11 +26,14 @@ class RegionWriter:
     def __init__(self, memory: Memory, schedule: Schedule, wide: Collection[Node], lanes: int, chunk: int) -> None:
         self.memory, self.writer, self.schedule = memory, memory.writer, schedule
         self.wide, self.lanes, self.chunk = wide, lanes, chunk
+        #: The arguments that all members share, which are copied in once.
+        self.shared: set[Node] = set()
         self.values: dict[Node, Value] = {}
         self.buffers: dict[Node, Buffer] = {}
         #: The array that each buffer in use holds now, and the buffers of the loops that are being written.
         self._holders: dict[Buffer, Node] = {}
         self._carried: list[Buffer] = []
+        self._backwards = True
 
     def lanes_of(self, node: Node) -> int:
         return self.lanes if node in self.wide else 1
@@ -54,7 +61,7 @@ class RegionWriter:
 
             def is_spent(array: Node, i: int = i) -> bool:
                 """Whether nothing reads an array after this step, so that its buffer may be written."""
-                is_own = array.region is region and array.op not in ("table", "undefined", "argument")
+                is_own = array.region is region and array.op not in ("table", "undefined") and array not in self.shared
                 return is_own and array not in later and last_read.get(array, -1) <= i
 
             spent = sorted(filter(is_spent, self.schedule.reads(step)), key=lambda array: array.number)
@@ -123,7 +130,12 @@ class RegionWriter:
         args = (arg for node in sweep.nodes for arg in node.args if self.schedule.is_inlined(arg))
         views = list(dict.fromkeys([*args, *(node for node in sweep.nodes if node.op == "view")]))
         lanes = max(self.lanes_of(node) for node in sweep.nodes)
-        SweepWriter(self.memory, sweep, views, self.buffer, self.scalar, lanes, self.chunk if lanes == 1 else 1).write()
+        writer = SweepWriter(
+            self.memory, sweep, views, self.buffer, self.scalar, lanes, self.chunk if lanes == 1 else 1
+        )
+        is_long = sweep.nodes[0].length * lanes >= _LONG
+        self._backwards ^= is_long
+        writer.write(backwards=is_long and self._backwards)
 
     def _loop(self, node: Node, spent: list[Node]) -> None:
         """Lanes that have left go on computing with the others, but keep the values with which they left."""

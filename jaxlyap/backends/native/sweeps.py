@@ -96,12 +96,12 @@ class SweepWriter:
         self.buffer_of, self.scalar_of, self.lanes, self.chunk = buffer_of, scalar_of, lanes, chunk
         self.length = sweep.nodes[0].length
 
-    def write(self) -> None:
+    def write(self, *, backwards: bool = False) -> None:
         pieces, copies = self._arranged()
         groups = _alike([p.pattern for p in pieces.values()]) if pieces else [np.arange(-(-self.length // self.chunk))]
         if len(groups) > 4 * _MOST_LOOPS and self.chunk == 1:
             raise Declined("it joins shared arrays and the members' own in too many ways")
-        for chunks in groups:
+        for chunks in [group[::-1] for group in reversed(groups)] if backwards else groups:
             leaders = [(view, i) for view in pieces for i in np.unique(pieces[view].leader[chunks[0]]).tolist()]
             offsets = [pieces[view].offset[chunks, i] for view, i in leaders]
             with self._loops([chunks * self.chunk, *offsets]) as (first, *places):
