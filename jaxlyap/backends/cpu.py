@@ -40,7 +40,7 @@ class Backend:
             self._leave_to_xla(reason)
 
     def _leave_to_xla(self, reason: Declined) -> None:
-        logging.getLogger(__name__).debug("XLA runs the program, since %s.", reason)
+        logging.getLogger(__name__).debug("XLA runs the program, since %s.", str(reason))
         if machine.is_supported() and self._has_library_calls():
             self._traced = self._traced._replace(closed=with_parts(self._traced.closed))
         self.name = "native+xla" if has_parts(self._traced.closed.jaxpr) else "xla"

@@ -16,15 +16,23 @@ _TILE, _MOST_CARRIED = 16, 1000
 
 def width_for(traced: Traced, members: int) -> int:
     """How many of so many members are best put under one `vmap` on a CPU."""
-    return _TILE if 2 * members >= _TILE and traced.carried < _MOST_CARRIED else 1
+    is_small = traced.carried < _MOST_CARRIED and not traced.closed.effects
+    return _TILE if 2 * members >= _TILE and is_small else 1
 
 
 def tile(traced: Traced, leaves: Sequence[Any], width: int) -> list[Any]:
     """The results of `width` members. A single one gets no `vmap`, so that its branches stay branches."""
-    if width > 1:
-        return jax.vmap(lambda *own: traced(own), tuple(0 if own else None for own in traced.owned))(*leaves)
-    one = [leaf[0] if own else leaf for leaf, own in zip(leaves, traced.owned, strict=True)]
-    return [jax.numpy.asarray(result)[None] for result in traced(one)]
+
+    def one(own: Sequence[Any]) -> list[Any]:
+        return traced([leaf if part is None else part for leaf, part in zip(leaves, own, strict=True)])
+
+    own = [leaf if is_own else None for leaf, is_own in zip(leaves, traced.owned, strict=True)]
+    if width == 1:
+        return [jax.numpy.asarray(result)[None] for result in one(jax.tree.map(lambda leaf: leaf[0], own))]
+    try:
+        return jax.vmap(one)(own)
+    except NotImplementedError:  # a callback or a primitive of the user's has no rule for `vmap`
+        return lax.map(one, own)
 
 
 def in_tiles(traced: Traced, leaves: Sequence[Any], members: int, width: int) -> list[Any]:

@@ -58,7 +58,6 @@ DECLINED = {
     "large transpose": (lambda a: a.T, "very large", of_shape(1024, 1024)),
     "split bits": (lambda x: lax.bitcast_convert_type(x, np.uint32), "bits"),
     "function at indices": (lambda x: x.at[1].apply(jnp.sin), "function at indices"),
-    "while under vmap": (jax.vmap(lambda x: lax.while_loop(lambda x: x < 9, lambda x: x + 1, x)), "vmap"),
     "in a scan": (lambda x: lax.scan(lambda x, _: (jnp.sort(x), None), x, length=2), "sort"),
     "in a branch": (lambda x: lax.cond(x[0] > 0, jnp.sort, jnp.sin, x), "sort"),
     "in a loop's test": (lambda x: lax.while_loop(lambda x: jnp.sort(x)[0] < 9, lambda x: x + 1, x), "sort"),

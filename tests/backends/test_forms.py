@@ -133,3 +133,11 @@ def check_products(seed):
 def test_random_views_and_products(check):
     for seed in range(10):
         check(seed)
+
+
+def test_the_rows_of_a_while_loop_under_vmap_stop_apart():
+    def doubled(row):
+        return lax.while_loop(lambda c: c[1].sum() < 200, lambda c: (c[0] + 1, 2 * jnp.roll(c[1], 1)), (0, row))
+
+    rows = np.random.default_rng(0).integers(1, 9, (11, 9, 3)) ** 2.0
+    assert_as_xla(jax.vmap(doubled), [rows], [Build(longest, lanes) for longest in (1, 256) for lanes in (1, 8)])

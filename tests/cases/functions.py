@@ -81,7 +81,7 @@ def _same(make):
     return (lambda x: make(jnp, x)), (lambda x: make(np, x))
 
 
-#: Those that may be taken apart into scalars and fused.
+#: Those that the native back end takes.
 ARITHMETIC = {
     "vmap of while_loop": (lambda x: jax.vmap(_root)(2 + x**2), lambda x: np.sqrt(2 + x**2)),
     "vmap of cond": (

@@ -46,7 +46,7 @@ def fallbacks(caplog):
     """What the rewriting gave up. A backward rule that loops is expected to have no transpose."""
     caplog.set_level(logging.DEBUG, "jaxlyap.tracing")
     return lambda: [
-        r.getMessage() for r in caplog.records if r.name.startswith("jaxlyap") and "transp" not in r.args[0]
+        r.getMessage() for r in caplog.records if r.name.startswith("jaxlyap.tracing") and "transp" not in r.args[0]
     ]
 
 

@@ -108,8 +108,11 @@ def test_a_given_step_that_can_miss_a_smooth_pulse_warns():
 
 @pytest.mark.parametrize(("integrator", "dt"), [("rk4", 0.05), ("rk4", 0.1), ("dop853", 0.2)])
 def test_a_step_that_is_far_too_long_warns(integrator, dt):
-    with pytest.warns(jl.LyapunovWarning, match="shorter dt"):
-        jl.spectrum(jl.Flow(systems.lorenz), [1, 1, 20], 100, dt=dt, integrator=integrator)
+    """In most runs. The check looks at one interval of a chaotic orbit, and another failure may come first."""
+    with pytest.warns(jl.LyapunovWarning) as caught:
+        for nudge in 1e-12 * np.arange(40):
+            jl.spectrum(jl.Flow(systems.lorenz), [1, 1, 20 + nudge], 100, dt=dt, integrator=integrator)
+    assert sum("shorter dt" in str(warning.message) for warning in caught) > 20
 
 
 def test_an_orbit_whose_steps_mean_nothing_isnt_ok():

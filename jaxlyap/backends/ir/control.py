@@ -8,7 +8,7 @@ import numpy as np
 
 from ...tracing.primitives import moved_operands, scan_parts, while_parts
 from .algebra import apply
-from .arrays import Array, each, numbered, picked
+from .arrays import Array, each, numbered, picked, reduce
 from .graph import BOOL, INDEX, Graph, Node
 
 #: Adds a closed jaxpr to the graph, given its arguments.
@@ -33,16 +33,28 @@ def _like(arrays: Sequence[Array], parts: Sequence[Node]) -> list[Array]:
 
 
 def while_loop(graph: Graph, inline: Inline, eqn: Any, operands: list[Array]) -> list[Array]:
+    """Under `vmap` the test has a flag for each row of the carry, and a row stands still once its flag is down."""
     test, body, i, j = while_parts(eqn)
 
+    def flags(carry: list[Array]) -> Array:
+        return inline(test, operands[:i] + carry)[0]
+
     def goes_on(carry: list[Array]) -> Node:
-        return inline(test, operands[:i] + carry)[0].scalars[0]
+        return reduce("or", going := flags(carry), range(len(going.shape))).scalars[0]
 
     def turn(parts: list[Node]) -> tuple[Node, list[Node]]:
-        carry = inline(body, operands[i:j] + _like(operands[j:], parts))
-        return goes_on(carry), _parts(carry)
+        before = _like(operands[j:], parts)
+        after = inline(body, operands[i:j] + before)
+        if test.out_avals[0].shape:
+            going = flags(before)
+            after = [_by_rows(going, new, old) for new, old in zip(after, before, strict=True)]
+        return goes_on(after), _parts(after)
 
     return _like(operands[j:], graph.loop(goes_on(operands[j:]), _parts(operands[j:]), turn, runs="maybe"))
+
+
+def _by_rows(which: Array, yes: Array, no: Array) -> Array:
+    return each("select", which.reshape(*which.shape, *[1] * (len(yes.shape) - len(which.shape))), yes, no)
 
 
 def cond(graph: Graph, inline: Inline, eqn: Any, operands: list[Array]) -> list[Array]:

@@ -78,8 +78,6 @@ def objection_to(eqn: Any) -> str | None:
     for aval in avals:
         if getattr(aval, "dtype", None) not in _TYPES:
             return f"it has values of type {aval}"
-    if name == "while" and eqn.params["cond_jaxpr"].out_avals[0].shape:
-        return "it has a while loop under vmap"
     if name in CALLS or name in _CONTROL:
         return next(filter(None, map(objection, jaxprs_in_params(eqn.params))), None)
     return _objection_to_form(eqn, avals)

@@ -59,7 +59,7 @@ def _run(*leaves: Any, part: Any, owned: tuple[bool, ...] | None) -> list[Any]:
     try:
         return call(traced, leaves, members)
     except Declined as reason:
-        logging.getLogger(__name__).debug("XLA runs a part of the program, since %s.", reason)
+        logging.getLogger(__name__).debug("XLA runs a part of the program, since %s.", str(reason))
         return xla.tile(traced, leaves, members)
 
 

@@ -18,7 +18,7 @@ from jaxlyap.engine.storage import checkpoint_file
 MODEL = jl.models.HenonHeiles()
 #: Every process compiles for itself, and this scheme is the quickest to compile.
 QUICK = {"integrator": "leapfrog"}
-#: Three tiles, the last of them not full.
+#: Many tiles, the last of them not full.
 MANY = np.asarray(MODEL.initial_state()) * np.linspace(0.9, 1, 131)[:, None]
 
 PREAMBLE = """
@@ -41,9 +41,8 @@ used, original = set(), kernel.Kernel._on
 def watched(self, device):
     compiled = original(self, device)
     def call(*arguments):
-        results = compiled(*arguments)
-        used.update(jax.tree.leaves(results)[0].devices())
-        return results
+        used.update(*(sharding.device_set for sharding in compiled._program.output_shardings))
+        return compiled(*arguments)
     return call
 
 kernel.Kernel._on = watched
@@ -96,7 +95,8 @@ def assert_close(result, expected, tolerance=1e-11):
 
 
 @pytest.mark.slow
-def test_one_two_and_three_devices(tmp_path):
+def test_one_two_and_three_devices(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXLYAP_PLAN", "plain")  # native kernels have threads, and no devices
     with start(DEVICES, tmp_path) as child:
         try:
             assert child.wait(300) == 0

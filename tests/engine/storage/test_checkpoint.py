@@ -101,7 +101,7 @@ def test_finished_loops_are_saved_on_interruption_even_if_no_save_was_due(tiles,
     unbroken, total = tiles.run(call), tiles.count
     assert tiles.run(lambda: call(checkpoint=tmp_path / "c"), total - 1) is None
     assert bits(tiles.run(lambda: call(checkpoint=tmp_path / "c"))) == bits(unbroken)
-    assert tiles.count <= total - 3 * 20
+    assert tiles.count <= total - 20  # the three orbits are one tile, which the transient takes through 20 calls
 
 
 def stiffer(q, p):
