@@ -1,8 +1,9 @@
 """Run a traced function of one member over an ensemble, as native code or by XLA. Knows nothing of dynamics."""
 
+from .asked import asked_plan
 from .brief import brief_jit
 from .cpu import Backend
 from .member import Signature, Traced, trace
 from .xla import hasty_jit, inside_jit
 
-__all__ = ["Backend", "Signature", "Traced", "brief_jit", "hasty_jit", "inside_jit", "trace"]
+__all__ = ["Backend", "Signature", "Traced", "asked_plan", "brief_jit", "hasty_jit", "inside_jit", "trace"]

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .asked import asked_plan
 from .ir.graph import Declined
 from .member import Signature, trace
 from .native.kernel import Kernel
@@ -28,7 +29,7 @@ def brief_jit(f: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(f)
     def called(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(((), arguments))
-        if inside_jit() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if asked_plan() == "plain" or inside_jit() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return jitted(*arguments)
         found = compiled(structure, tuple(map(_like, leaves)), jax.enable_x64.value)
         if found is None:

@@ -17,6 +17,9 @@ from .native.parts import has_parts, with_parts
 #: From the leaves of the arguments and the number of members, the leaves of their results.
 Compiled = Callable[[Sequence[Any], int], list[np.ndarray]]
 
+#: With more numbers in a member, even the few hundred steps of a trial repay a thorough compiling.
+_MOST_IN_BRIEF = 2**12
+
 
 class Backend:
     """How a function of one member runs over an ensemble of about so many `members`. If `plain`, it is the reference.
@@ -51,6 +54,7 @@ class Backend:
 
     def compile(self, device: Any, *, brief: bool = False) -> Compiled:
         """For direct calls. A native program takes any number of members, and another at most `width`."""
+        brief = brief and self._traced.carried <= _MOST_IN_BRIEF
         if self.name == "native":
             try:
                 return Kernel(self._traced.closed, self._traced.owned, self.width, brief=brief)

@@ -56,7 +56,8 @@ def push(
         return f(x), w
     if n <= min(k, _DENSE):
         jacobian, value = jax.jacfwd(lambda x: (f(x),) * 2, has_aux=True)(x)
-        return value, (jacobian[:, :, None] * w[None]).sum(1)
+        terms = map(operator.mul, jnp.unstack(jacobian[:, :, None], axis=1), jnp.unstack(w[:, None]))
+        return value, functools.reduce(operator.add, terms)
     if band is None and n > _SHORT and k >= _MANY and (found := jacobian_product(f, x, w)) is not None:
         return found
     products = jax.vmap(lambda v: jax.jvp(f, (x,), (v,)), out_axes=(None, 0))

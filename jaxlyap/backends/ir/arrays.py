@@ -169,13 +169,13 @@ def _fold_axis(op: str, array: Array, axis: int) -> Array:
     places = numbered([array])[0]
     places = np.pad(places, padding, constant_values=array.size) if length % block else places
     sources = [array, array.full(neutral(op, array.dtype))]
-    return _pairwise(op, [picked(sources, part) for part in np.split(places, places.shape[axis] // block, axis)])
+    return pairwise(op, [picked(sources, part) for part in np.split(places, places.shape[axis] // block, axis)])
 
 
-def _pairwise(op: str, terms: Sequence[Array]) -> Array:
-    """This order keeps both the round-off and the chain of dependent operations short."""
+def pairwise(op: str, terms: Sequence[Array]) -> Array:
+    """Combine arrays in pairs, which keeps both the round-off and the chain of dependent operations short."""
     half = len(terms) // 2
-    return each(op, _pairwise(op, terms[:half]), _pairwise(op, terms[half:])) if half else terms[0]
+    return each(op, pairwise(op, terms[:half]), pairwise(op, terms[half:])) if half else terms[0]
 
 
 def neutral(op: str, dtype: np.dtype) -> Any:

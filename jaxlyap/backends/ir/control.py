@@ -10,6 +10,7 @@ from ...tracing.primitives import moved_operands, scan_parts, while_parts
 from .algebra import apply
 from .arrays import Array, each, numbered, picked, reduce
 from .graph import BOOL, INDEX, Graph, Node
+from .views import pack
 
 #: Adds a closed jaxpr to the graph, given its arguments.
 Inline = Callable[[Any, Sequence[Array]], list[Array]]
@@ -96,7 +97,8 @@ def scan(graph: Graph, inline: Inline, eqn: Any, operands: list[Array]) -> list[
     short = all(part.size <= graph.longest_unrolled for part in (*tables, *stacks))
     if length == 1 or (short and (tables or stacks) and length <= graph.longest_written_out):
         return _written_out(step, carry, tables, length, reverse=eqn.params["reverse"])
-    if short and not carry and _FEWEST_IN_LANES <= length <= graph.spare_lanes:
+    short_rows = all(part.size <= length * graph.longest_unrolled for part in (*tables, *stacks))
+    if short_rows and not carry and _FEWEST_IN_LANES <= length <= graph.spare_lanes:
         return _in_lanes(graph, step, tables, length)
     return _in_turn(graph, step, carry, tables, stacks, eqn.params)
 
@@ -117,13 +119,14 @@ def _in_lanes(graph: Graph, step: _Step, tables: list[Array], length: int) -> li
     """Rows that don't depend on each other, all at once."""
 
     def side_by_side(table: Array) -> Array:
-        size = table.size // length
-        lanes = [graph.add("lanes", tuple(table.scalars[place::size]), table.dtype) for place in range(size)]
+        rows = [picked([table], places).scalars for places in numbered([table])[0]]
+        lanes = [graph.add("lanes", column, table.dtype) for column in zip(*rows, strict=True)]
         return Array(graph, table.shape[1:], table.dtype, lanes)
 
     def stacked(row: Array) -> Array:
         scalars = [graph.add("lane", (node,), row.dtype, 0, lane) for lane in range(length) for node in row.scalars]
-        return Array(graph, (length, *row.shape), row.dtype, scalars)
+        content = scalars if len(scalars) <= graph.longest_unrolled else pack(graph, scalars)
+        return Array(graph, (length, *row.shape), row.dtype, content)
 
     spare, graph.spare_lanes = graph.spare_lanes, 0
     rows = step([], [side_by_side(table) for table in tables])[1]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...tracing.primitives import contraction
-from .arrays import Array, each, numbered, picked, reduce
+from .arrays import Array, each, numbered, pairwise, picked, reduce
 
 #: Sums of up to this many terms are written out. A SIMD vector has about so many elements.
 _FEW_TERMS, _VECTOR = 8, 8
@@ -29,10 +29,12 @@ def dot(eqn: Any, left: Array, right: Array) -> Array:
     rows, columns = contraction(eqn, numbered([left])[0], numbered([right])[0])
     left, right = left.astype(out.dtype), right.astype(out.dtype)
     is_short = max(left.size, right.size, out.size) <= left.graph.longest_unrolled
-    if is_short or rows.shape[-1] <= _FEW_TERMS or out.dtype.kind != "f" or not rows.size:
-        # The terms' axis goes first, so that each term is a whole array.
+    if not rows.size:
+        return left.full(0).broadcast(out.shape)
+    if is_short or rows.shape[-1] <= _FEW_TERMS or out.dtype.kind != "f":
         rows, columns = (np.moveaxis(p, 3, 0) for p in np.broadcast_arrays(rows[:, :, None], columns[:, None]))
-        return reduce("add", each("mul", picked([left], rows), picked([right], columns)), [0]).reshape(*out.shape)
+        terms = [each("mul", picked([left], a), picked([right], b)) for a, b in zip(rows, columns, strict=True)]
+        return pairwise("add", terms).reshape(*out.shape)
     return _product(left, rows, right, columns).reshape(*out.shape)
 
 

@@ -16,7 +16,8 @@ from .ffi import PART
 
 #: The primitives whose jaxprs are run as they stand, so that parts of those can be replaced.
 _ENTERED = {*CALLS, "while", "scan", "cond"}
-_WORK = {"while", "scan", "sin", "cos"}
+#: So many sines repay the call of a kernel.
+_FEWEST_SINES = 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,8 +54,10 @@ def with_parts(program: Any) -> Any:
 
 def _is_work(eqn: Any) -> bool:
     """XLA is slow at loops; and it takes sines one at a time, and again for each of their uses."""
-    inside = (inner for jaxpr in jaxprs_in_params(eqn.params) for inner in equations(jaxpr))
-    return any(inner.primitive.name in _WORK for inner in itertools.chain([eqn], inside))
+    if eqn.primitive.name in ("sin", "cos"):
+        return eqn.outvars[0].aval.size >= _FEWEST_SINES
+    inside = (inner for jaxpr in jaxprs_in_params(eqn.params) for inner in jaxpr.eqns)
+    return eqn.primitive.name in ("while", "scan") or any(map(_is_work, inside))
 
 
 def _entered(eqn: Any) -> Any:

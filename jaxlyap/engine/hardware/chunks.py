@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from ...arrays import Parameters
-from ...backends import Signature
+from ...backends import Signature, asked_plan
 from ..control.doubling import check_steps
 from ..loop import blank, record_of, run_rows
 from ..orbit import Orbit, Probe, Setup
@@ -20,7 +20,7 @@ from ..progress import Progress
 from ..schedule import Schedule
 from ..status import Status
 from ..storage.journal import Journal
-from .devices import accelerated, asked_plan, device_budget, devices, workers
+from .devices import accelerated, device_budget, devices, workers
 from .kernel import Call, Carrier, Kernel, Wanted, compact
 from .plan import Plan, cpu_plan, traced_with
 from .resident import Held, on_host

@@ -1,25 +1,16 @@
 """Which devices a run uses, and how much they hold."""
 
 import contextlib
-import os
 from typing import Any
 
 import jax
 
+from ...backends import asked_plan
 from ...tracing import scalar_cost
 from .limits import cores, machine_bytes
 
-_PLANS = ("", "plain", "no-threads", "gpu")
 #: A CPU does this many operations in about the time that it takes to start a few kernels on a GPU.
 _LITTLE = 2**16
-
-
-def asked_plan() -> str:
-    """What the environment asks for in place of the fastest plan: nothing, or one of `_PLANS`."""
-    asked = os.environ.get("JAXLYAP_PLAN", "")
-    if asked not in _PLANS:
-        raise ValueError(f"JAXLYAP_PLAN is {asked!r}, but it must be unset or one of {', '.join(_PLANS[1:])}.")
-    return asked
 
 
 def devices() -> list[Any]:

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ...backends import Backend, Signature, Traced, xla
+from ...backends import Backend, Signature, Traced, asked_plan, xla
 from ...precision import full_precision
-from .devices import accelerated, asked_plan
+from .devices import accelerated
 from .meshes import gathered, shared_out, varying_alike, varying_axes
 from .plan import Plan, cpu_plan, traced_with
 from .tiles import gpu_way

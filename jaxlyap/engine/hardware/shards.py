@@ -10,10 +10,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
-from ...backends import Signature, xla
+from ...backends import Signature, asked_plan, xla
 from ...errors import LyapunovWarning
 from . import resident, threads
-from .devices import asked_plan
 from .kernel import Call, in_background
 from .plan import Plan, traced_with
 from .resident import AXIS, SPLIT, WHOLE, Held, Layout, Resident, on_host, rounds_for, take

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-from ...backends import Traced
+from ...backends import Traced, asked_plan
 from ...backends.ir.translate import objection
 from ...tracing import scalar_cost
 from . import threads
-from .devices import asked_plan
 from .plan import Plan
 
 #: Scalar operations up to which a loop is taken apart into scalars, and the longest state for that.
