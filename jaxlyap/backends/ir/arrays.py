@@ -15,7 +15,7 @@ from .graph import Graph, Node
 _BLOCKS, _ALIGNED = 16, 8
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(eq=False, slots=True)
 class Array:
     """A value of a jaxpr. Its `content` is a node for each element, one array node, or one scalar for all elements."""
 

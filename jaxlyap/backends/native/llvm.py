@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import struct
 from collections.abc import Callable, Iterator, Sequence
@@ -20,6 +21,7 @@ _PREDICATES = {
 }
 
 
+@functools.cache
 def type_of(dtype: np.dtype, lanes: int = 1) -> str:
     if dtype.kind == "f":
         scalar = "double" if dtype.itemsize == 8 else "float"
@@ -34,7 +36,7 @@ def _literal(value: Any) -> str:
     return str(bool(value)).lower() if value.dtype.kind == "b" else str(int(value.astype(f"i{value.dtype.itemsize}")))
 
 
-@dataclasses.dataclass(frozen=True, eq=False, slots=True)
+@dataclasses.dataclass(eq=False, slots=True)
 class Value:
     """A scalar, or a SIMD vector of `lanes`. Operators round as IEEE 754 says: nothing is fused or regrouped."""
 

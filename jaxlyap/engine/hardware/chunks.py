@@ -30,8 +30,8 @@ from .tiles import Way, gpu_way, gpu_width
 #: The time that one call should take.
 _SECONDS = 0.1
 #: The records of one call take at most about this many bytes, and at most this many rows.
-_BLOCK_BYTES, _DENSE_ROWS, _ROWS, _FEWEST_ROWS = 2**22, 2048, 256, 32
-_DEVICE_BLOCK_BYTES = 2**28
+_BLOCK_BYTES, _DENSE_ROWS, _ROWS, _FEWEST_ROWS = 2**22, 2048, 512, 32
+_DEVICE_BLOCK_BYTES, _DEVICE_ROWS = 2**28, 256
 #: Tiles that go through the schedule together, for each worker. Their finished members are dropped between calls.
 _WAVE = 32
 #: A schedule of fewer steps than this has larger waves, of up to so many members, so that Python's share stays small.
@@ -96,7 +96,7 @@ def prepare(
     width = gpu_width(-(-members // len(accelerators)), numbers)
     way = gpu_way(traced_with(f, Plan(), one_row), width, stride, rows=f is run_rows)
     room = min(_DEVICE_BLOCK_BYTES, device_budget() / len(accelerators) / 16)
-    block = 1 << int(np.clip(room // (width * size), 1, _ROWS if dense else _FEWEST_ROWS)).bit_length() - 1
+    block = 1 << int(np.clip(room // (width * size), 1, _DEVICE_ROWS if dense else _FEWEST_ROWS)).bit_length() - 1
     return _shards(f, way, Signature.of(*arguments(block)), accelerators), block
 
 
