@@ -2,8 +2,18 @@
 
 from .asked import asked_plan
 from .brief import brief_jit
-from .cpu import Backend
+from .cpu import Backend, size_class
 from .member import Signature, Traced, trace
 from .xla import hasty_jit, inside_jit
 
-__all__ = ["Backend", "Signature", "Traced", "asked_plan", "brief_jit", "hasty_jit", "inside_jit", "trace"]
+__all__ = [
+    "Backend",
+    "Signature",
+    "Traced",
+    "asked_plan",
+    "brief_jit",
+    "hasty_jit",
+    "inside_jit",
+    "size_class",
+    "trace",
+]

@@ -35,7 +35,8 @@ def brief_jit(f: Callable[..., Any]) -> Callable[..., Any]:
         if found is None:
             return jitted(*arguments)
         kernel, results = found
-        return results.unflatten([result[0] for result in kernel([np.asarray(leaf)[None] for leaf in leaves], 1)])
+        made = kernel([np.asarray(leaf)[None] for leaf in leaves], 1)
+        return jax.tree.unflatten(results, [result[0] for result in made])
 
     return called
 

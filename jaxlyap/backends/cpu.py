@@ -11,7 +11,7 @@ from .ir.graph import Declined
 from .ir.translate import check, objection
 from .member import Traced
 from .native import ffi, machine
-from .native.kernel import Kernel, lanes_for
+from .native.kernel import FEWEST_IN_LANES, Kernel, lanes_for
 from .native.parts import has_parts, with_parts
 
 #: From the leaves of the arguments and the number of members, the leaves of their results.
@@ -19,6 +19,11 @@ Compiled = Callable[[Sequence[Any], int], list[np.ndarray]]
 
 #: With more numbers in a member, even the few hundred steps of a trial repay a thorough compiling.
 _MOST_IN_BRIEF = 2**12
+
+
+def size_class(members: int) -> int:
+    """The fewest members that are run as so many are. Ensembles of one class share their programs."""
+    return max(size for size in (1, FEWEST_IN_LANES, xla.FEWEST_IN_TILE) if size <= max(members, 1))
 
 
 class Backend:

@@ -12,12 +12,13 @@ from .member import Traced
 
 #: XLA dispatches each operation on its own. So many members share that cost, if each has fewer than so many numbers.
 _TILE, _MOST_CARRIED = 16, 1000
+FEWEST_IN_TILE = _TILE // 2
 
 
 def width_for(traced: Traced, members: int) -> int:
     """How many of so many members are best put under one `vmap` on a CPU."""
     is_small = traced.carried < _MOST_CARRIED and not traced.closed.effects
-    return _TILE if 2 * members >= _TILE and is_small else 1
+    return _TILE if members >= FEWEST_IN_TILE and is_small else 1
 
 
 def tile(traced: Traced, leaves: Sequence[Any], width: int) -> list[Any]:

@@ -22,7 +22,7 @@ _MOST_OPERATIONS, _LARGEST_MATRIX = 20_000, 256
 #: In any other program, an array that would fill a SIMD vector is left whole.
 _LONGEST_AMONG_ARRAYS = 7
 #: Fewer members than this run sooner one by one than in lanes, most of which would be idle.
-_FEWEST_IN_LANES = 3
+FEWEST_IN_LANES = 3
 
 _RUN = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
 
@@ -38,7 +38,7 @@ def is_small(closed: Any, owned: Sequence[bool]) -> bool:
 def lanes_for(traced: Traced, members: int) -> int:
     """How many of so many members are best run side by side. Raises `Declined` on a processor that has no kernels."""
     lanes = machine.host().lanes
-    return lanes if members >= _FEWEST_IN_LANES and is_small(traced.closed, traced.owned) else 1
+    return lanes if members >= FEWEST_IN_LANES and is_small(traced.closed, traced.owned) else 1
 
 
 def module_for(

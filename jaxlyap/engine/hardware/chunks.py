@@ -5,6 +5,7 @@ A call ends only where an interval does, and members never mix, so no result dep
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import jax
 import numpy as np
 
 from ...arrays import Parameters
-from ...backends import Signature, asked_plan
+from ...backends import Signature, asked_plan, size_class
 from ..control.doubling import check_steps
 from ..loop import blank, record_of, run_rows
 from ..orbit import Orbit, Probe, Setup
@@ -34,11 +35,9 @@ _BLOCK_BYTES, _DENSE_ROWS, _ROWS, _FEWEST_ROWS = 2**22, 2048, 512, 32
 _DEVICE_BLOCK_BYTES, _DEVICE_ROWS = 2**28, 256
 #: Tiles that go through the schedule together, for each worker. Their finished members are dropped between calls.
 _WAVE = 32
-#: A schedule of fewer steps than this has larger waves, of up to so many members, so that Python's share stays small.
-_SHORT_SCHEDULE, _LARGEST_WAVE = 2**13, 2**16
-#: A kernel is chosen for the ensemble's size only up to this, so that larger ones share it.
-_MANY = 16
-#: The same for the few members of a trial, which fill lanes, but are not worth a `vmap`.
+#: A schedule of fewer steps than this has larger waves, of up to so many bytes, so that Python's share stays small.
+_SHORT_SCHEDULE, _WAVE_BYTES = 2**13, 2**25
+#: The members of a trial count as at most so many: they fill lanes, but aren't worth a `vmap`.
 _FEW = 4
 #: The most work in the first call of a run whose steps follow the error.
 _FIRST_BUDGET = 2**16
@@ -89,8 +88,8 @@ def prepare(
     size = max(1, sum(leaf.size * leaf.dtype.itemsize for leaf in records))
     if not accelerated():
         most = _FEWEST_ROWS if members > _DENSE_ROWS * 8 else _DENSE_ROWS if dense else _ROWS
-        block = max(1, min(_BLOCK_BYTES // (min(members, _MANY) * size), most))
-        return _kernel(f, Signature.of(*arguments(block)), min(members, _MANY), asked_plan()), block
+        block = max(1, min(_BLOCK_BYTES // (size_class(members) * size), most))
+        return _kernel(f, Signature.of(*arguments(block)), size_class(members), asked_plan()), block
     accelerators = tuple(devices())
     numbers = sum(leaf[0].size for leaf in (*ensemble[0], ensemble[1].x, ensemble[1].basis))
     width = gpu_width(-(-members // len(accelerators)), numbers)
@@ -104,7 +103,7 @@ def briefly(setup: Setup, parameters: Parameters, probe: Probe, orbit: Orbit, sc
     """Take a few members through a short schedule, with the kernel that is quickest to compile."""
     rows = tuple(column.astype(orbit.steps.dtype) for column in schedule[:2])
     signature = Signature.of((setup, probe, rows), (parameters, orbit))
-    kernel = _kernel(run_rows, signature, min(len(orbit.x), _FEW), asked_plan(), brief=True)
+    kernel = _kernel(run_rows, signature, size_class(min(len(orbit.x), _FEW)), asked_plan(), brief=True)
     return _once(kernel, (setup, probe, rows), parameters, orbit)
 
 
@@ -247,10 +246,11 @@ def advance(
 
 def _wave(width: int, ensemble: Any, steps: int) -> int:
     """The members that go through a schedule together."""
+    each = sum(leaf.dtype.itemsize * math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(ensemble))
     if not accelerated():
         usual = width * _WAVE * workers()
-        return max(usual, min(usual * (_SHORT_SCHEDULE // max(steps, 1)), _LARGEST_WAVE))
-    each, round_of_tiles = sum(leaf[0].nbytes for leaf in jax.tree.leaves(ensemble)), width * len(devices())
+        return max(usual, min(usual * (_SHORT_SCHEDULE // max(steps, 1)), _WAVE_BYTES // each))
+    round_of_tiles = width * len(devices())
     return round_of_tiles * max(1, int(device_budget() // (4 * each * round_of_tiles)))
 
 

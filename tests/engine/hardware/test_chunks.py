@@ -29,6 +29,7 @@ def test_a_member_doesnt_depend_on_the_others_or_on_its_wave(monkeypatch):
     starts = X0 + 1e-3 * np.random.default_rng(0).normal(size=(300, 4))
     whole = jl.spectrum(HH, starts, 300)
     monkeypatch.setattr(chunks, "_WAVE", 1)
+    monkeypatch.setattr(chunks, "_WAVE_BYTES", 0)
     np.testing.assert_array_equal(jl.spectrum(HH, starts[:6:-1], 300).history, whole.history[:6:-1])
 
 
