@@ -11,7 +11,7 @@ from ..contexts import eagerly
 #: Primitives that only call a jaxpr, and the parameter that holds it.
 CALLS = {
     **dict.fromkeys(("jit", "remat2"), "jaxpr"),
-    **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
+    **dict.fromkeys(("closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
 }
 #: The calls that have derivative rules of their own, which are lost if they are inlined.
 WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -43,7 +43,7 @@ ELEMENTWISE = FOLDS.keys() | {
     *("abs", "acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "ceil", "clamp", "cos", "cosh"),
     *("div", "erf", "erfc", "exp", "exp2", "expm1", "floor", "integer_pow", "is_finite", "log", "log1p", "logistic"),
     *("one_minus_square", "pow", "round", "rsqrt", "sign", "sin", "sinh", "sqrt", "square", "stop_gradient", "tan"),
-    *("tanh", "xor"),
+    *("log2", "tanh", "xor"),
 }
 
 #: Reductions, and the operation that each repeats.

@@ -94,7 +94,7 @@ EXACT = {
     "stop_gradient": (REALS, lambda x, _: lax.stop_gradient(x)),
 }
 ROUNDED = {
-    **unary(REALS, *sorted(FUNCTIONS - {"atan2", "pow"}), "rsqrt"),
+    **unary(REALS, *sorted(FUNCTIONS & set(dir(lax)) - {"atan2", "pow"}), "rsqrt"),
     **binary(REALS, "atan2", "pow", "div"),
     "derivative of tanh": (REALS, lambda x, y: jax.jvp(lax.tanh, (x,), (y,))[1]),
     "derivative of atanh": (REALS, lambda x, y: jax.jvp(lax.atanh, (x,), (y,))[1]),
@@ -345,5 +345,5 @@ def test_the_tables_have_every_rule():
         closed = traced(joined(table, arguments[0].dtype), arguments, [True] * len(arguments))
         met |= {eqn.primitive.name for eqn in equations(closed.jaxpr)}
     assert {*RULES, "while", "scan", "cond"} - met <= (
-        set() if jax.__version_info__ >= (0, 12) else {"one_minus_square"}
+        set() if jax.__version_info__ >= (0, 12) else {"log2", "one_minus_square"}
     )

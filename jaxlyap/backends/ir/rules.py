@@ -19,7 +19,7 @@ Rule = Callable[..., Array | Sequence[Array]]
 #: Functions of real numbers that are operations of the same name.
 FUNCTIONS = {
     *("acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "cos", "cosh", "erf", "erfc", "exp", "exp2"),
-    *("expm1", "log", "log1p", "logistic", "pow", "sin", "sinh", "tan", "tanh"),
+    *("expm1", "log", "log1p", "log2", "logistic", "pow", "sin", "sinh", "tan", "tanh"),
 }
 _ARITHMETIC = {
     *("abs", "add", "and", "ceil", "div", "eq", "floor", "le", "lt", "max", "min", "mul", "ne", "neg", "not", "or"),

@@ -31,7 +31,7 @@ from .tiles import Way, gpu_way, gpu_width
 #: The time that one call should take.
 _SECONDS = 0.1
 #: The records of one call take at most about this many bytes, and at most this many rows.
-_BLOCK_BYTES, _DENSE_ROWS, _ROWS, _FEWEST_ROWS = 2**22, 2048, 512, 32
+_BLOCK_BYTES, _DENSE_ROWS, _ROWS, _ENSEMBLE_ROWS, _FEWEST_ROWS = 2**22, 2048, 512, 128, 32
 _DEVICE_BLOCK_BYTES, _DEVICE_ROWS = 2**28, 256
 #: Tiles that go through the schedule together, for each worker. Their finished members are dropped between calls.
 _WAVE = 32
@@ -87,8 +87,7 @@ def prepare(
     records = jax.tree.leaves(traced_with(record, Plan(), one_row).results)
     size = max(1, sum(leaf.size * leaf.dtype.itemsize for leaf in records))
     if not accelerated():
-        most = _FEWEST_ROWS if members > _DENSE_ROWS * 8 else _DENSE_ROWS if dense else _ROWS
-        block = max(1, min(_BLOCK_BYTES // (size_class(members) * size), most))
+        block = max(1, min(_BLOCK_BYTES // (size_class(members) * size), _most_rows(members, dense=dense)))
         return _kernel(f, Signature.of(*arguments(block)), size_class(members), asked_plan()), block
     accelerators = tuple(devices())
     numbers = sum(leaf[0].size for leaf in (*ensemble[0], ensemble[1].x, ensemble[1].basis))
@@ -97,6 +96,13 @@ def prepare(
     room = min(_DEVICE_BLOCK_BYTES, device_budget() / len(accelerators) / 16)
     block = 1 << int(np.clip(room // (width * size), 1, _DEVICE_ROWS if dense else _FEWEST_ROWS)).bit_length() - 1
     return _shards(f, way, Signature.of(*arguments(block)), accelerators), block
+
+
+def _most_rows(members: int, *, dense: bool) -> int:
+    """Every member pays for a call's unused rows, and all share what Python takes for the call."""
+    if members <= 32:
+        return _DENSE_ROWS if dense else _ROWS
+    return _ENSEMBLE_ROWS if members <= 2**14 else _FEWEST_ROWS
 
 
 def briefly(setup: Setup, parameters: Parameters, probe: Probe, orbit: Orbit, schedule: Schedule) -> Orbit:

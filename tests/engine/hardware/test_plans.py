@@ -61,6 +61,14 @@ def test_transforms_call_kernels_and_leave_xla_no_loop(transformed, expected):
     np.testing.assert_allclose(program.compile()(4.0, POINTS), expected, rtol=1e-13)
 
 
+@pytest.mark.slow
+def test_the_gradient_of_a_flow_is_one_kernel():
+    """The exponent of x' = ax is a. Steps that follow the error have the most loops for reverse mode to recompute."""
+    program = jax.jit(jax.grad(lambda a: jl.spectrum(jl.Flow(lambda x: a * x), 1.0, 1).exponents[0])).lower(-0.5)
+    assert "stablehlo.while" not in program.as_text()
+    np.testing.assert_allclose(program.compile()(-0.5), 1, rtol=1e-8)
+
+
 def test_an_exported_program_needs_no_kernel():
     exported = jax.export.export(jax.jit(_rate))(4.0, POINTS)
     assert "jaxlyap_" not in exported.mlir_module()

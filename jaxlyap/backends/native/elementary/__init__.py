@@ -11,7 +11,7 @@ from ..llvm import Value, library
 from . import arcs, exponentials, logarithms, powers, remainder, trigonometry
 
 FUNCTIONS: dict[str, Callable[..., Value]] = {
-    **{name: functools.partial(library, name) for name in ("acosh", "asinh", "atanh", "cbrt", "erf", "erfc")},
+    **{name: functools.partial(library, name) for name in ("acosh", "asinh", "atanh", "cbrt", "erf", "erfc", "log2")},
     "acos": arcs.acos,
     "asin": arcs.asin,
     "atan": arcs.atan,
