@@ -13,7 +13,7 @@ from jaxlyap.tracing import equations, seeded
 from tests.tracing.functions import FUNCTIONS, PLACES, X
 
 AS_WRITTEN = {
-    *("a solve", "an FFT", "a sort and a running sum", "vmap of a while loop", "a function applied in place"),
+    *("a solve", "an FFT", "a sort and a running sum", "a function applied in place"),
     *("a branch by platform", "a product of flags", "a large array"),
 }
 OWN = np.random.default_rng(0).uniform(0.1, 2, (8, 3))
