@@ -87,7 +87,9 @@ def prepare(
     records = jax.tree.leaves(traced_with(record, Plan(), one_row).results)
     size = max(1, sum(leaf.size * leaf.dtype.itemsize for leaf in records))
     if not accelerated():
-        block = max(1, min(_BLOCK_BYTES // (size_class(members) * size), _most_rows(members, dense=dense)))
+        # The threads hold the records of a few tiles at once.
+        in_hand = 1 if size_class(members) == 1 else 4 * size_class(members)
+        block = max(1, min(_BLOCK_BYTES // (in_hand * size), _most_rows(members, dense=dense)))
         return _kernel(f, Signature.of(*arguments(block)), size_class(members), asked_plan()), block
     accelerators = tuple(devices())
     numbers = sum(leaf[0].size for leaf in (*ensemble[0], ensemble[1].x, ensemble[1].basis))
