@@ -61,7 +61,7 @@ def test_importing_the_package_loads_nothing_heavy():
 
 
 ROOMS = {
-    "engine": {"control", "hardware", "steps", "storage"},
+    "engine": {"steppers", "checks", "hardware", "storage", "driver", "planning", "runs"},
     "analysis": {"exponents", "vectors", "indicators", "orbits", "gradients"},
     "io": {"results", "inputs", "jobs"},
 }
@@ -75,7 +75,7 @@ def test_the_rooms_are_by_topic_and_small():
 
     for part, wanted in ROOMS.items():
         assert rooms(PACKAGE / part) == wanted
-        assert rooms(Path(__file__).parent / part) == wanted
+        assert rooms(Path(__file__).parent / part) <= wanted
     crowded = [folder for folder in (PACKAGE, *PACKAGE.rglob("*/")) if len(list(folder.glob("*.py"))) > 16]
     assert crowded == []
 

@@ -21,7 +21,8 @@ import jax
 import numpy as np
 
 import jaxlyap as jl
-from jaxlyap.engine.hardware import chunks, resident, shards
+from jaxlyap.engine.driver import chunks
+from jaxlyap.engine.hardware import resident, shards
 from jaxlyap.engine.hardware.memory import format_bytes
 from jaxlyap.engine.hardware.tiles import Way
 from jaxlyap.engine.loop import run_rows

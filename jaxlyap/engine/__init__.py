@@ -1,20 +1,20 @@
 """The one loop, and all that runs it: schedules, failure flags, tiles and devices, chunks and checkpoints."""
 
 from ..backends import hasty_jit, inside_jit
-from .control.horizon import HORIZON
-from .control.troubles import LARGE_ENERGY_ERROR, doubts, troubles
-from .entry import analysis
+from .driver.horizon import HORIZON
 from .hardware.kernel import one_blas_thread
 from .hardware.memory import check_fits, parse_bytes
-from .history import history_length, record_history
 from .options import Options, Settings
 from .orbit import Interval, Member, Orbit, Probe
 from .progress import Progress
-from .run import Run
+from .runs.entry import analysis
+from .runs.history import history_length, record_history
+from .runs.run import Run
+from .runs.tape import USUAL_MEMORY, Rewinder, Tape, tape_memory
+from .runs.troubles import LARGE_ENERGY_ERROR, doubts, troubles
 from .schedule import Schedule, every, logarithmic
 from .status import Status
 from .storage.series import Series
-from .tape import USUAL_MEMORY, Rewinder, Tape, tape_memory
 
 __all__ = [
     "HORIZON",

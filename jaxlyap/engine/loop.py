@@ -9,12 +9,12 @@ from ..arrays import AnyArray, Flag, Integer, Parameters, Records, Scalar, State
 from ..linalg import diagonal
 from ..systems import Map
 from ..tracing import Count, repeat
-from .control.jacobian import disagrees
-from .hardware.plan import Plan
+from .checks.jacobian import disagrees
 from .orbit import Energy, Interval, Member, Orbit, Probe, Setup, Watch
+from .plan import Plan
 from .status import Status
-from .steps.varying import UNFINISHED, vary_steps
-from .steps.vectors import factor
+from .steppers.varying import UNFINISHED, vary_steps
+from .vectors import factor
 
 #: For each row of a schedule, its intervals and the steps in each.
 Rows = tuple[Int[AnyArray, " rows"], Int[AnyArray, " rows"]]

@@ -15,7 +15,7 @@ from ..arrays import AnyArray, Flag, Integer, Parameters, PerMember, Records, Sc
 from ..integrators import Advanced, Integrator
 from ..systems import Flow, Frozen, System
 from ..tracing import Count, Followed, Switches, switched
-from .hardware.plan import Plan
+from .plan import Plan
 
 Modes = Float[AnyArray, " switches"]
 
@@ -124,6 +124,11 @@ class Setup(eqx.Module):
     def adaptive(self) -> bool:
         """Whether steps follow the error."""
         return self.control is not None and self.control.tol is not None
+
+    @property
+    def switches(self) -> int:
+        """The number of switches that steps land on."""
+        return self.control.switches if self.control else 0
 
     def replace(self, **changes: Any) -> "Setup":
         setup = dataclasses.replace(self, **changes)

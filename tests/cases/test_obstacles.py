@@ -7,8 +7,8 @@ import pytest
 from jax.scipy.special import erf
 
 import jaxlyap as jl
-from jaxlyap.engine.control.jumps import find_jumps, with_near_tails
-from jaxlyap.engine.control.pilot import fly
+from jaxlyap.engine.planning.jumps import find_jumps, with_near_tails
+from jaxlyap.engine.planning.pilot import fly
 from tests.cases.test_unseen_jumps import starts
 
 #: Pulses of area 1.

@@ -7,10 +7,10 @@ import pytest
 from jax import lax
 
 import jaxlyap as jl
-from jaxlyap.engine.control import unseen
-from jaxlyap.engine.control.jumps import find_jumps
-from jaxlyap.engine.control.pilot import fly
-from jaxlyap.engine.control.starts import Starts
+from jaxlyap.engine.planning import unseen
+from jaxlyap.engine.planning.jumps import find_jumps
+from jaxlyap.engine.planning.pilot import fly
+from jaxlyap.engine.planning.starts import Starts
 from jaxlyap.systems.frozen import freeze
 from jaxlyap.tracing import Followed, switched
 

@@ -14,8 +14,8 @@ import threadpoolctl
 from ...backends import Backend, Signature
 from ...debugging import own_settings
 from ...precision import full_precision
+from ..plan import Plan, traced_with
 from .devices import devices, workers
-from .plan import Plan, traced_with
 
 #: Tiles that take less time go to a thread together, up to about so many seconds and bytes of results.
 _BATCH_SECONDS, _BATCH_BYTES = 0.01, 2**21

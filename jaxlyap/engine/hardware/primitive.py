@@ -17,9 +17,9 @@ from jax.interpreters import ad, batching, mlir
 
 from ...backends import Backend, Signature, Traced, asked_plan, xla
 from ...precision import full_precision
+from ..plan import Plan, cpu_plan, traced_with
 from .devices import accelerated
 from .meshes import gathered, shared_out, varying_alike, varying_axes
-from .plan import Plan, cpu_plan, traced_with
 from .tiles import gpu_way
 
 Mask = tuple[bool, ...]

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..storage.identity import differences, digest
+from ..identity import differences, digest
 
 _rounds = itertools.count()
 #: A wait is made of spells this long, between which Ctrl-C is heard.

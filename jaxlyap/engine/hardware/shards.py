@@ -12,9 +12,9 @@ from jax.sharding import Mesh, NamedSharding
 
 from ...backends import Signature, asked_plan, xla
 from ...errors import LyapunovWarning
+from ..plan import Plan, traced_with
 from . import resident, threads
 from .kernel import Call, in_background
-from .plan import Plan, traced_with
 from .resident import AXIS, SPLIT, WHOLE, Held, Layout, Resident, on_host, rounds_for, take
 from .tiles import Way
 from .trust import Disagreement, check_against_plain

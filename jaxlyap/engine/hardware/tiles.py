@@ -5,8 +5,8 @@ from typing import NamedTuple
 from ...backends import Traced, asked_plan
 from ...backends.ir.translate import objection
 from ...tracing import scalar_cost
+from ..plan import Plan
 from . import threads
-from .plan import Plan
 
 #: Scalar operations up to which a loop is taken apart into scalars, and the longest state for that.
 _MOST_SCALAR, _LONGEST_SCALAR = 20_000, 24

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from ...backends import Signature
+from ..plan import Plan
 from .devices import on_cpu
 from .kernel import Call, Kernel, Wanted
-from .plan import Plan
 from .resident import on_host
 
 _MEMBERS = 4

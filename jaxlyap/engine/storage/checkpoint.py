@@ -18,9 +18,9 @@ import jax
 import numpy as np
 
 from ...errors import LyapunovWarning
+from ..identity import differences, digest
 from ..progress import Progress
 from . import checkpoint_file
-from .identity import differences, digest
 from .journal import Journal, State
 from .lock import locked
 from .memmap import mapping

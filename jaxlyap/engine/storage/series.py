@@ -4,9 +4,9 @@ import contextlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+from ..identity import digest
 from ..progress import Progress
 from .checkpoint import Nested, Refused
-from .identity import digest
 from .journal import Journal, State
 from .opening import open_journal
 

@@ -10,7 +10,7 @@ from ...analysis import Result
 from ...engine import Settings
 from ...engine.hardware.limits import machine_bytes
 from ...engine.hardware.processes import Part, part_counts, part_path
-from ...engine.storage.identity import differences
+from ...engine.identity import differences
 from ...engine.storage.journal import Journal
 from ...engine.storage.memmap import release, slabs
 from ..text import file_error

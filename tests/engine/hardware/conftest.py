@@ -1,6 +1,7 @@
 import pytest
 
-from jaxlyap.engine.hardware import chunks, shards
+from jaxlyap.engine.driver import chunks
+from jaxlyap.engine.hardware import shards
 
 
 @pytest.fixture

@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 import jaxlyap as jl
-from jaxlyap.engine.hardware import chunks, plan, resident, shards
+from jaxlyap.engine import plan
+from jaxlyap.engine.driver import chunks
+from jaxlyap.engine.hardware import resident, shards
 from jaxlyap.engine.storage import checkpoint
 from tests.oracles import HENON_HEILES_START as X0
 

@@ -16,8 +16,9 @@ import optax
 import pytest
 
 import jaxlyap as jl
-from jaxlyap.engine import tape
-from jaxlyap.engine.hardware import chunks, kernel
+from jaxlyap.engine.driver import chunks
+from jaxlyap.engine.hardware import kernel
+from jaxlyap.engine.runs import tape
 from jaxlyap.engine.storage import checkpoint, checkpoint_file, journal
 from tests import oracles
 

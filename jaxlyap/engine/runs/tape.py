@@ -15,17 +15,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
-from ..arrays import Records, Triangle
-from .hardware import chunks, traced
-from .hardware.devices import accelerated, device_budget
-from .hardware.kernel import Call, Wanted, compact
-from .hardware.memory import format_bytes, parse_bytes
-from .hardware.plan import Plan
-from .hardware.resident import Held, on_host
-from .loop import blank
-from .orbit import Interval, Member, Orbit, Probe
+from ...arrays import Records, Triangle
+from ..driver import chunks, traced
+from ..hardware.devices import accelerated, device_budget
+from ..hardware.kernel import Call, Wanted, compact
+from ..hardware.memory import format_bytes, parse_bytes
+from ..hardware.resident import Held, on_host
+from ..loop import blank
+from ..orbit import Interval, Member, Orbit, Probe
+from ..plan import Plan
+from ..schedule import Schedule
 from .run import Run
-from .schedule import Schedule
 
 #: Unless memory is short, a piece has at most this many bytes of R, and this many intervals.
 _PIECE_BYTES, _PIECE_INTERVALS = 2**25, 2**15

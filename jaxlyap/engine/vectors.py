@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...arrays import AnyArray, Flag, Triangle, Vectors
-from ...linalg import SMALL, diagonal, orthonormalise
-from ...systems import Map
-from ..orbit import Member
+from ..arrays import AnyArray, Flag, Triangle, Vectors
+from ..linalg import SMALL, diagonal, orthonormalise
+from ..systems import Map
+from .orbit import Member
 
 
 def factor(member: Member, w: Vectors, single: Flag = False) -> tuple[Vectors, Triangle, Float[AnyArray, " k"], Flag]:

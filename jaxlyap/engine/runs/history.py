@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arguments import whole
-from ..arrays import Records
-from .orbit import Orbit, Probe
+from ...arguments import whole
+from ...arrays import Records
+from ..orbit import Orbit, Probe
+from ..schedule import logarithmic
 from .run import Run
-from .schedule import logarithmic
 
 _SAMPLES, _MOST_ORBITS_WITH_HISTORY = 200, 10_000
 #: From this N k² on, a QR takes about a millisecond.

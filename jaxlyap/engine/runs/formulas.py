@@ -9,8 +9,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .hardware.plan import Plan
-from .hardware.primitive import over_members
+from ..hardware.primitive import over_members
+from ..plan import Plan
 
 #: The arrays of so many members stay in the cache.
 _SLAB = 2**12

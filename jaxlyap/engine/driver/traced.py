@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..control.horizon import watched
+from ..hardware.primitive import over_members
 from ..loop import run_rows
 from ..orbit import Orbit, Probe, Setup
+from ..plan import Plan
 from ..schedule import Schedule
 from ..status import Status
-from ..steps.varying import UNFINISHED
-from .plan import Plan
-from .primitive import over_members
+from ..steppers.varying import UNFINISHED
+from .horizon import watched
 
 __all__ = ["advance", "over_members"]
 

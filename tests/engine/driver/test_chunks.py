@@ -11,7 +11,7 @@ import pytest
 
 import jaxlyap as jl
 from jaxlyap.backends.native import kernel
-from jaxlyap.engine.hardware import chunks
+from jaxlyap.engine.driver import chunks
 from tests.oracles import HENON_HEILES_START as X0
 
 HH = jl.models.HenonHeiles()

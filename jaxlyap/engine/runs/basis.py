@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..arguments import is_traced, random_key, real_array
-from ..contexts import eagerly
-from ..linalg import positive_qr
+from ...arguments import is_traced, random_key, real_array
+from ...contexts import eagerly
+from ...linalg import positive_qr
 from .threefry import normal, words_of
 
 

@@ -13,9 +13,9 @@ from ...errors import warn
 from ...integrators import Exponential, Integrator, Inversion, candidates, choose, controlled
 from ...precision import wide
 from ...systems import Flow, Map, System
+from ..checks.jacobian import is_doubtful
 from ..orbit import Control, Setup
 from . import times
-from .jacobian import is_doubtful
 from .jumps import Jumps, find_jumps, with_near_tails
 from .pilot import Pilot, fly, scout
 from .pulses import longest_step

@@ -11,7 +11,7 @@ from ...arrays import AnyArray, Flag, Integer, Scalar, State
 from ...integrators import controlled
 from ...precision import wide, widest_float
 from ...tracing import Followed
-from ..hardware import chunks
+from ..driver import chunks
 from ..orbit import Control, Interval, Member, Orbit, Probe, Setup
 from ..schedule import Schedule
 from .jumps import Jumps, edges

@@ -4,9 +4,9 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ...backends import Signature, Traced, asked_plan, trace
-from ...backends.staged import scalarise
-from ...tracing import Count
+from ..backends import Signature, Traced, asked_plan, trace
+from ..backends.staged import scalarise
+from ..tracing import Count
 
 #: On a GPU, a loop that is tested at all is tested after about this many steps.
 _STEPS_IN_BLOCK = 32

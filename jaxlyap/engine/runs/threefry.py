@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from scipy.special import erfinv
 
-from ..arguments import is_traced, random_key
-from ..precision import widest_float
+from ...arguments import is_traced, random_key
+from ...precision import widest_float
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 

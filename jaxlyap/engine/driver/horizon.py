@@ -15,10 +15,10 @@ from jax import lax
 from ...arguments import is_traced
 from ...errors import LyapunovWarning
 from ...tracing import over_batch
-from ..hardware.plan import Plan
 from ..hardware.primitive import over_members
 from ..loop import run_rows
 from ..orbit import Orbit, Probe, Setup
+from ..plan import Plan
 from ..status import Status
 
 #: The logarithm of the growth of a tangent vector beyond which a derivative is warned of.

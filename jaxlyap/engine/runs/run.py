@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import dataclasses
 import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, Self
@@ -10,32 +11,33 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ..arguments import is_traced, nearest, positive
-from ..arrays import AnyArray, PerMember, Records
-from ..contexts import uncollected
-from ..debugging import jit_is_disabled, own_settings
-from ..linalg import SMALL
-from ..precision import full_precision, wide, widest_float
-from ..systems import Batch, System
+from ...arguments import is_traced, nearest, positive
+from ...arrays import AnyArray, PerMember, Records
+from ...contexts import uncollected
+from ...debugging import jit_is_disabled, own_settings
+from ...linalg import SMALL
+from ...precision import full_precision, wide, widest_float
+from ...systems import Batch, System
+from ..driver import chunks, traced
+from ..hardware import processes
+from ..hardware.devices import on_cpu, wants_cpu
+from ..hardware.kernel import one_blas_thread
+from ..hardware.memory import check_fits
+from ..identity import describe_inputs
+from ..options import Options, Settings
+from ..orbit import Orbit, Probe
+from ..planning.reversal import check_has_past, check_reversible
+from ..planning.scales import find_scales
+from ..planning.starts import Starts
+from ..planning.stepping import Request, choose_stepping
+from ..progress import Progress
+from ..schedule import Schedule
+from ..storage.files import as_path, check_room
+from ..storage.memmap import mapping
+from ..storage.opening import open_journal
 from .basis import describe_key
 from .clock import Clock
-from .control.reversal import check_has_past, check_reversible
-from .control.scales import find_scales
-from .control.starts import Starts
-from .control.stepping import Request, choose_stepping
 from .ensemble import Ensemble
-from .hardware import chunks, processes, traced
-from .hardware.devices import on_cpu, wants_cpu
-from .hardware.kernel import one_blas_thread
-from .hardware.memory import check_fits
-from .options import Options, Settings
-from .orbit import Orbit, Probe
-from .progress import Progress
-from .schedule import Schedule
-from .storage.files import as_path, check_room
-from .storage.identity import describe_inputs
-from .storage.memmap import mapping
-from .storage.opening import open_journal
 
 #: About what planning one record takes.
 _SCHEDULE_BYTES = 100
@@ -171,6 +173,23 @@ class Run(Ensemble, Clock):
 
     def __exit__(self, *exception: Any) -> None:
         self._cleanup.__exit__(*exception)
+
+    def note(self, **settings: Any) -> None:
+        """Keep these in the result's settings. Those noted before the first `advance` also identify a checkpoint."""
+        self.settings.update(settings)
+
+    def replace(self, **changes: Any) -> Self:
+        """The same run with other values of these fields."""
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
+
+    def with_shortest_step(self, share: float) -> Self:
+        """The same run, in which an orbit stalls if the error asks for a step below this share of `dt`."""
+        if self.setup.control is None:
+            return self
+        control = dataclasses.replace(self.setup.control, shortest=wide(share))
+        return self.replace(setup=self.setup.replace(control=control))
 
     def check_output(self, samples: float, numbers: float) -> None:
         """Refuse, before any work, `samples` records of `numbers` numbers for each member if they can't be held."""

@@ -14,19 +14,19 @@ import numpy as np
 
 from ...arrays import Parameters
 from ...backends import Signature, asked_plan, size_class
-from ..control.doubling import check_steps
+from ..checks.doubling import check_steps
+from ..hardware.devices import accelerated, device_budget, devices, workers
+from ..hardware.kernel import Call, Carrier, Kernel, Wanted, compact
+from ..hardware.resident import Held, on_host
+from ..hardware.shards import Shards
+from ..hardware.tiles import Way, gpu_way, gpu_width
 from ..loop import blank, record_of, run_rows
 from ..orbit import Orbit, Probe, Setup
+from ..plan import Plan, cpu_plan, traced_with
 from ..progress import Progress
 from ..schedule import Schedule
 from ..status import Status
 from ..storage.journal import Journal
-from .devices import accelerated, device_budget, devices, workers
-from .kernel import Call, Carrier, Kernel, Wanted, compact
-from .plan import Plan, cpu_plan, traced_with
-from .resident import Held, on_host
-from .shards import Shards
-from .tiles import Way, gpu_way, gpu_width
 
 #: The time that one call should take.
 _SECONDS = 0.1

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...systems import System
-from ..orbit import Setup
+from ..systems import System
+from .orbit import Setup
 
 _DIGEST = "sha256:"
 _MOST_NAMED = 3

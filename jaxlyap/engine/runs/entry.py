@@ -6,9 +6,9 @@ import re
 from collections.abc import Callable, Collection
 from typing import Any, cast
 
-from ..arguments import check_call, nearest
-from ..debugging import F, public
-from .options import Options
+from ...arguments import check_call, nearest
+from ...debugging import F, public
+from ..options import Options
 
 _ENTRY = r"^    {}: .*\n(?:        .*\n)*"
 

@@ -12,9 +12,9 @@ from ...linalg import SMALL
 from ...tracing import Count, repeat
 from ..orbit import Member, Orbit, Pace, Probe
 from ..status import Status
+from ..vectors import factor
 from . import switching
 from .accuracy import Budget, budget, excess, next_step, probe_vector
-from .vectors import factor
 
 #: Steps between orthonormalisations, by the bytes in a number. An accurate step parts vectors by a few times at most.
 _LEG = {8: 8, 4: 2}

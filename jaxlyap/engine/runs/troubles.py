@@ -4,12 +4,12 @@ import numpy as np
 
 from ...systems import Map, grid
 from ...systems.resonance import RADIANS, fastest_lost
+from ..checks.doubling import LARGE_ERROR
 from ..orbit import Orbit
-from ..run import Run
+from ..planning.starts import Starts
+from ..planning.stiffness import longest_delays
 from ..status import Status
-from .doubling import LARGE_ERROR
-from .starts import Starts
-from .stiffness import longest_delays
+from .run import Run
 
 #: A relative energy error above this is warned of.
 LARGE_ENERGY_ERROR = LARGE_ERROR

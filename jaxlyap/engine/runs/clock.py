@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..arguments import positive
-from ..arrays import AnyArray
-from ..precision import widest_float
-from .schedule import Schedule
+from ...arguments import positive
+from ...arrays import AnyArray
+from ...precision import widest_float
+from ..schedule import Schedule
 
 #: A float32 sum of this many terms is still right to a few parts in a thousand.
 _MOST_SUMMED_IN_FLOAT32 = 2**17

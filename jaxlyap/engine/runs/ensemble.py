@@ -11,20 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ..arguments import is_traced, number, whole
-from ..arrays import AnyArray, Parameters, PerMember
-from ..backends import brief_jit, inside_jit
-from ..contexts import eagerly
-from ..debugging import F
-from ..linalg import positive_qr
-from ..precision import full_precision, resolve_dtype
-from ..systems import Frozen, System, freeze
+from ...arguments import is_traced, number, whole
+from ...arrays import AnyArray, Parameters, PerMember
+from ...backends import brief_jit, inside_jit
+from ...contexts import eagerly
+from ...debugging import F
+from ...linalg import positive_qr
+from ...precision import full_precision, resolve_dtype
+from ...systems import Frozen, System, freeze
+from ..hardware.memory import check_vectors
+from ..hardware.meshes import gathered
+from ..hardware.processes import processes
+from ..orbit import Orbit, Setup
 from . import formulas
 from .basis import gaussian, given_basis
-from .hardware.memory import check_vectors
-from .hardware.meshes import gathered
-from .hardware.processes import processes
-from .orbit import Orbit, Setup
 from .threefry import words_of
 
 

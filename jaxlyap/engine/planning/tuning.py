@@ -13,11 +13,11 @@ from ...arrays import Parameters, Scalar, State, Vectors
 from ...integrators import Integrator
 from ...precision import wide
 from ...tracing import Count
-from ..hardware import chunks
-from ..hardware.plan import Plan
+from ..checks.doubling import STIFF_FLOOR
+from ..driver import chunks
 from ..orbit import Control, Interval, Member, Orbit, Probe, Setup, generic
+from ..plan import Plan
 from ..schedule import Schedule
-from .doubling import STIFF_FLOOR
 from .jumps import Jumps
 from .starts import Starts
 

@@ -1,1 +1,0 @@
-"""Choosing the steps, and checking that a run can be trusted."""

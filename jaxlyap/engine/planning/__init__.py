@@ -1,0 +1,1 @@
+"""Before a run: facts about the system, and the steps that follow from them."""

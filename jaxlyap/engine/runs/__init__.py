@@ -1,0 +1,1 @@
+"""What an analysis works with: a problem, the run that drives it, tapes and histories."""

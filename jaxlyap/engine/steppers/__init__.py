@@ -1,0 +1,1 @@
+"""How an orbit gets through an interval: fixed steps, error control, and landing on surfaces."""

@@ -1,1 +1,0 @@
-"""What happens within an interval: steps that follow the error and land on switches, and the QR."""
