@@ -1,4 +1,4 @@
-"""What release 0.1.0 offered keeps working. That release wrote all that is expected here, in tests/released."""
+"""What releases 0.1 and 0.2 offered keeps working. They wrote all that is expected here, in tests/released."""
 
 import inspect
 import json
@@ -14,8 +14,9 @@ from jaxlyap.cli import main
 from tests.released import interface
 
 FOLDER = Path(__file__).with_name("released")
-RELEASED = json.loads((FOLDER / "interface.json").read_text(encoding="utf-8"))
-OPTIONS = [name.split()[1] for name in RELEASED["names"] if name.startswith("jaxlyap.Options: ")]
+RELEASES = ("0.1", "0.2")
+RELEASED = {name: json.loads((FOLDER / name / "interface.json").read_text(encoding="utf-8")) for name in RELEASES}
+OPTIONS = [name.split()[1] for name in RELEASED["0.2"]["names"] if name.startswith("jaxlyap.Options: ")]
 
 
 def parts(signature):
@@ -65,10 +66,10 @@ def test_growth_is_told_from_breakage(new, compatible):
     assert (not breaks(["x", "t=1", "*", "k=2", "**options"], new.split())) == compatible
 
 
-def unlisted(name):
+def unlisted(name, old):
     """The common keywords that reach an analysis though its signature leaves them out: it goes on to its system."""
     function, found = getattr(jl, name.removeprefix("jaxlyap."), None), []
-    for keyword in OPTIONS if "**options" in (RELEASED["names"][name] or ()) and function else ():
+    for keyword in OPTIONS if "**options" in (old or ()) and function else ():
         needed = {n: None for n, p in inspect.signature(function).parameters.items() if p.default is p.empty}
         with pytest.raises((TypeError, ValueError)) as caught:
             function(**needed, **{keyword: None})
@@ -76,25 +77,28 @@ def unlisted(name):
     return found
 
 
-def test_every_name_and_signature_stands():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_name_and_signature_stands(release):
     now = interface.names()
     faults = {
-        name: breaks(old, now[name], unlisted(name)) if name in now else ["gone"]
-        for name, old in RELEASED["names"].items()
+        name: breaks(old, now[name], unlisted(name, old)) if name in now else ["gone"]
+        for name, old in RELEASED[release]["names"].items()
     }
     assert {name: found for name, found in faults.items() if found} == {}
     assert not jl.Options.__required_keys__
 
 
-def test_every_verb_and_flag_stands():
-    now = interface.command()
-    assert [(verb, flag) for verb, old in RELEASED["command"].items() for flag in old if flag not in now[verb]] == []
-    assert set(RELEASED["command"]) <= set(now)
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_verb_and_flag_stands(release):
+    now, released = interface.command(), RELEASED[release]["command"]
+    assert [(verb, flag) for verb, old in released.items() for flag in old if flag not in now[verb]] == []
+    assert set(released) <= set(now)
 
 
-def test_the_example_of_adding_an_analysis(capsys, tmp_path):
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_example_of_adding_an_analysis(release, capsys, tmp_path):
     """The logistic map's slope is at most 4, at the ends of its interval, and an orbit comes arbitrarily near them."""
-    peak = runpy.run_path(str(FOLDER / "adding_an_analysis.py"))["peak"]
+    peak = runpy.run_path(str(FOLDER / release / "adding_an_analysis.py"))["peak"]
     assert float(capsys.readouterr().out) == pytest.approx(np.log(4), abs=1e-4)
     peak(jl.Map(lambda x: 3 * x), [[0.0], [1.0]], t=5, out=tmp_path / "peak.nc")
     np.testing.assert_allclose(jl.load(tmp_path / "peak.nc").rate, [np.log(3)] * 2, rtol=1e-14)
@@ -103,7 +107,7 @@ def test_the_example_of_adding_an_analysis(capsys, tmp_path):
 @pytest.mark.slow
 def test_a_job_file_runs(tmp_path):
     """The exponents of Lorenz 63 sum to its trace, and at rho = 28 the largest is 0.9056 (Sprott 2003)."""
-    assert main(["run", str(shutil.copy(FOLDER / "sweep.toml", tmp_path))]) == 0
+    assert main(["run", str(shutil.copy(FOLDER / "0.1" / "sweep.toml", tmp_path))]) == 0
     table = np.genfromtxt(tmp_path / "sweep.csv", delimiter=",", names=True)
     assert table["rho"].tolist() == list(range(1, 201)) * 3 and (tmp_path / "sweep.png").stat().st_size
     np.testing.assert_allclose(sum(table[f"exponents_{i}"] for i in range(3)), -(10 + 1 + 8 / 3), rtol=1e-3)
@@ -111,17 +115,17 @@ def test_a_job_file_runs(tmp_path):
 
 
 def test_a_checkpoint_is_refused_by_a_later_version_and_left_whole(tmp_path):
-    path = Path(shutil.copy(FOLDER / "spectrum.ckpt", tmp_path))
+    path = Path(shutil.copy(FOLDER / "0.1/spectrum.ckpt", tmp_path))
     for t in (100, 200):
         with pytest.raises(ValueError, match=rf"spectrum\.ckpt .*version \(0\.1\.0 there, {jl.__version__} here\)"):
             jl.spectrum(jl.models.HenonMap(), [0, 0], t, samples=0, checkpoint=path)
-    assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == (FOLDER / "spectrum.ckpt").read_bytes()
+    assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == (FOLDER / "0.1/spectrum.ckpt").read_bytes()
 
 
 def test_a_checkpoint_of_0_2_is_extended(tmp_path, caplog):
     """Unless this JAX traces the equations differently; it is then left whole. The map is iterated here by hand."""
-    saved = (FOLDER / "spectrum-0.2.ckpt").read_bytes()
-    path = Path(shutil.copy(FOLDER / "spectrum-0.2.ckpt", tmp_path))
+    saved = (FOLDER / "0.2/spectrum.ckpt").read_bytes()
+    path = Path(shutil.copy(FOLDER / "0.2/spectrum.ckpt", tmp_path))
     caplog.set_level("INFO", "jaxlyap")
     try:
         result = jl.spectrum(jl.models.HenonMap(), [0, 0], 25, samples=0, checkpoint=path)

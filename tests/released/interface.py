@@ -1,6 +1,6 @@
 """The public interface of the jaxlyap that is imported, as plain data.
 
-interface.json is what this script prints with release 0.1.0 on the path.
+The interface.json in each release's folder is what this script prints with that release on the path.
 """
 
 import contextlib

@@ -1,6 +1,6 @@
-"""Write the results in tests/io/results/format_1, and spectrum.ckpt. Run it with release 0.1.0 on the path.
+"""Save a small result of every type. Run it with a release on the path.
 
-spectrum-0.2.ckpt is from the last line too, with release 0.2.0 and t = 20.
+Those of release 0.1 go to tests/io/results/format_1, and those of a later one to its folder here.
 """
 
 import warnings
@@ -12,10 +12,11 @@ import optax
 import jaxlyap as jl
 
 HERE = Path(__file__).parent
+RELEASE = jl.__version__.removesuffix(".0")
 
 
 def results():
-    """The files spectrum.nc and clvs.nc, of the cat map, were saved by the same release."""
+    """The files spectrum.nc and clvs.nc, of the cat map, were saved by release 0.1 too."""
     model, henon = jl.models.HenonHeiles(), jl.models.HenonMap()
     starts = np.array([[0, -0.25, 0.42081, 0], [0, 0.483, 0.27898039, 0], [0, 0, 0, 0.7]])  # chaotic, regular, escaping
     grid = jl.section_grid(model, 1 / 8, {"y": np.linspace(-0.4, 0.6, 4), "py": [-0.4, 0, 0.2]}, keep_shape=True)
@@ -40,11 +41,16 @@ def results():
     yield "chaos_map", jl.chaos_map(model, grid, 1500, dt=0.25)
     yield "sensitivity", jl.sensitivity(make, {"rate": 0.5}, **slopes)
     yield "fit", jl.fit(make, {"rate": 0.5}, lambda exponents: exponents[0], optax.sgd(0.01), 2, **slopes)
+    if RELEASE == "0.1":
+        return
+    yield "ftle", jl.ftle(henon, points[:, 0], 5)
+    yield "mean", jl.spectrum(systems, points, 500, transient=100, samples=5).mean()
+    yield "periodic_orbit", jl.periodic_orbit(henon, [[0.6, 0.2], [1.0, -0.1]], 2)
+    yield "spectrum_delay", jl.spectrum(jl.models.MackeyGlass(), [0.9], 100, k=2, samples=3)
 
 
 if __name__ == "__main__":
-    assert jl.__version__ == "0.1.0"
+    folder = HERE.parent / "io" / "results" / "format_1" if RELEASE == "0.1" else HERE / RELEASE
     warnings.simplefilter("ignore", jl.LyapunovWarning)
     for name, result in results():
-        result.save(HERE.parent / "io" / "results" / "format_1" / f"{name}.nc")
-    jl.spectrum(jl.models.HenonMap(), [0, 0], 100, samples=0, checkpoint=HERE / "spectrum.ckpt")
+        result.save(folder / f"{name}.nc")

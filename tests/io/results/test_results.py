@@ -6,6 +6,7 @@ import dataclasses
 import errno
 import functools
 import gzip
+import json
 import os
 import shutil
 import stat
@@ -33,6 +34,8 @@ MODEL = jl.models.HenonHeiles()
 X0 = np.asarray(MODEL.initial_state())
 COUPLINGS = [1.0, 0.9, 0.8]
 FIXTURES = Path(__file__).with_name("format_1")
+#: The folders of the files that each release saved.
+SAVED = {"0.1": FIXTURES, "0.2": Path(__file__).parents[2] / "released" / "0.2"}
 
 
 @functools.cache
@@ -178,14 +181,19 @@ def test_files_of_format_1_still_load():
     assert "0.962424" in repr(spectrum) and "0.962424" in repr(clvs)
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.nc")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(path, id=f"{name}-{path.stem}") for name in SAVED for path in sorted(SAVED[name].glob("*.nc"))],
+)
 def test_a_file_of_format_1_opens_whole(path, tmp_path):
-    """Every variable that xarray finds in the file is in the result, which can be shown and saved again."""
+    """Every variable, field and setting that xarray finds is in the result, which can be shown and saved again."""
     result = jl.load(path)
     with xr.open_dataset(path, engine="h5netcdf") as stored:
         now = result.to_xarray()
         for name, variable in stored.variables.items():
             np.testing.assert_array_equal(now[name].values, variable.values, err_msg=name)
+        assert json.loads(now.settings) == json.loads(stored.settings)
+        assert json.loads(now.fields).items() >= json.loads(stored.fields).items()
     assert repr(result) and result._repr_html_()
     result.save(tmp_path / "again.nc")
     assert_same(jl.load(tmp_path / "again.nc"), result)
@@ -212,10 +220,12 @@ def test_a_file_opens_after_its_kind_has_gained_fields(tmp_path, monkeypatch):
         result.save(tmp_path / name)
 
 
-def test_every_released_type_has_a_file_of_format_1():
+def test_every_released_type_has_a_file():
     released = "Spectrum CLVs Trajectory Section Convergence Windowed Instantaneous Sali Gali Megno Fli ChaosMap"
     released += " Sensitivity Fit"
     assert {type(jl.load(path)).__name__ for path in FIXTURES.glob("*.nc")} == set(released.split())
+    released += " Ftle Mean PeriodicOrbit"
+    assert {type(jl.load(path)).__name__ for path in SAVED["0.2"].glob("*.nc")} == set(released.split())
 
 
 def test_slabs_and_lazy_loading(tmp_path, monkeypatch):
