@@ -2,15 +2,15 @@
 
 from .asked import asked_plan
 from .brief import brief_jit
-from .cpu import Backend, size_class
+from .cpu import backend_for, size_class
 from .member import Signature, Traced, trace
 from .xla import hasty_jit, inside_jit
 
 __all__ = [
-    "Backend",
     "Signature",
     "Traced",
     "asked_plan",
+    "backend_for",
     "brief_jit",
     "hasty_jit",
     "inside_jit",

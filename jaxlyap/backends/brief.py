@@ -8,10 +8,9 @@ import jax
 import numpy as np
 
 from .asked import asked_plan
-from .ir.graph import Declined
 from .member import Signature, trace
-from .native.kernel import Kernel
-from .xla import inside_jit
+from .native.kernel import Kernel, objection
+from .xla import is_direct
 
 
 def brief_jit(f: Callable[..., Any]) -> Callable[..., Any]:
@@ -19,28 +18,23 @@ def brief_jit(f: Callable[..., Any]) -> Callable[..., Any]:
     jitted = jax.jit(f)
 
     @functools.lru_cache(64)
-    def compiled(structure: Any, avals: tuple[Any, ...], x64: bool) -> tuple[Kernel, Any] | None:
-        traced = trace(lambda _, own: f(*own), Signature(structure, avals))
-        try:
-            return Kernel(traced.closed, traced.owned, brief=True), jax.tree.structure(traced.results)
-        except Declined:
-            return None
+    def compiled(structure: Any, avals: tuple[Any, ...], x64: bool) -> Callable[..., Any]:
+        shapes = tuple(jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals)
+        closed, owned, results = trace(f, Signature(structure, shapes, (True,) * len(avals)))
+        if objection(closed):
+            return jitted
+        return functools.partial(_as_one_member, Kernel(closed, owned, brief=True), jax.tree.structure(results))
 
     @functools.wraps(f)
     def called(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(((), arguments))
-        if asked_plan() == "plain" or inside_jit() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        leaves, structure = jax.tree.flatten(arguments)
+        if asked_plan() == "plain" or not is_direct(leaves):
             return jitted(*arguments)
-        found = compiled(structure, tuple(map(_like, leaves)), jax.enable_x64.value)
-        if found is None:
-            return jitted(*arguments)
-        kernel, results = found
-        made = kernel([np.asarray(leaf)[None] for leaf in leaves], 1)
-        return jax.tree.unflatten(results, [result[0] for result in made])
+        return compiled(structure, tuple(map(jax.typeof, leaves)), jax.enable_x64.value)(*arguments)
 
     return called
 
 
-def _like(leaf: Any) -> jax.ShapeDtypeStruct:
-    aval = jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+def _as_one_member(kernel: Kernel, results: Any, *arguments: Any) -> Any:
+    made = kernel([np.asarray(leaf)[None] for leaf in jax.tree.leaves(arguments)], 1)
+    return jax.tree.unflatten(results, [result[0] for result in made])

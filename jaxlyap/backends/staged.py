@@ -20,6 +20,7 @@ from .ir.analysis import prune
 from .ir.graph import Carry, Declined, Graph, Loop, Node, Region
 from .ir.translate import translate
 from .ir.views import element
+from .member import chosen, replaced
 
 #: Arrays of up to so many elements become scalars, and scans over up to so many of their rows straight code.
 _LARGEST, _LONGEST_WRITTEN_OUT = 256, 64
@@ -70,13 +71,10 @@ def scalarise(f: Callable[..., Any]) -> Callable[..., Any]:
     def scalarised(*arguments: Any) -> Any:
         closed, shapes = jax.make_jaxpr(f, return_shape=True)(*arguments)
         is_traced = [isinstance(value, jax.core.Tracer) for value in closed.consts]
-        tracers = [value for value, traced in zip(closed.consts, is_traced, strict=True) if traced]
-        leaves = jax.tree.leaves(arguments)
+        tracers, leaves = chosen(closed.consts, is_traced), jax.tree.leaves(arguments)
 
         def as_written(tracers: list[Any], leaves: list[Any]) -> list[Any]:
-            given = iter(tracers)
-            consts = [next(given) if traced else value for value, traced in zip(closed.consts, is_traced, strict=True)]
-            return jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves)
+            return jax.core.eval_jaxpr(closed.jaxpr, replaced(closed.consts, is_traced, tracers), *leaves)
 
         try:
             program = taken_apart(jax.make_jaxpr(as_written)(tracers, leaves))
@@ -92,11 +90,6 @@ def scalarise(f: Callable[..., Any]) -> Callable[..., Any]:
 
 def _whole(elements: list[Any], aval: Any) -> Any:
     return jnp.stack(elements).reshape(aval.shape) if elements else jnp.zeros(aval.shape, aval.dtype)
-
-
-def operation(name: str) -> Callable[..., Any]:
-    """JAX's function for an elementwise operation that isn't a conversion."""
-    return _RENAMED.get(name) or getattr(lax, name)
 
 
 class Evaluator:
@@ -143,7 +136,7 @@ class Evaluator:
         if node.op in ("convert", "bitcast"):
             cast = lax.convert_element_type if node.op == "convert" else lax.bitcast_convert_type
             return cast(args[0], jax.dtypes.canonicalize_dtype(node.dtype))
-        return operation(node.op)(*args)
+        return (_RENAMED.get(node.op) or getattr(lax, node.op))(*args)
 
     def loop(self, node: Node) -> list[Any]:
         """What a loop carries at its end. It becomes a branch or a loop of known length if it is one."""

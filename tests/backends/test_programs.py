@@ -147,6 +147,16 @@ def test_arrays_that_trade_places_in_a_loop_that_lanes_leave_apart(turn):
     assert_as_xla(function, [whole(19), whole(19, seed=1)], BUILDS)
 
 
+def test_shared_arrays_and_the_members_own_joined_in_many_ways():
+    """Each of 2⁸ combinations would need a loop of its own."""
+
+    def function(shared, own):
+        joined, places = jnp.concatenate([shared, own]), np.arange(256)
+        return sum((bit + 1) * joined[places + 256 * (places >> bit & 1)] for bit in range(8))
+
+    assert_as_xla(function, [whole(256, seed=1)[0], whole(256)], [Build(7, 4), Build(7, 1, 4)], [False, True])
+
+
 def test_many_updates_of_one_known_element():
     assert_as_xla(lambda x, y: x.at[np.arange(40) % 2 * 7].add(y), [whole(9), whole(40)], BUILDS)
 

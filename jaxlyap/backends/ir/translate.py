@@ -35,7 +35,8 @@ class Translated(NamedTuple):
 
 def translate(closed: Any, graph: Graph) -> Translated:
     """Add a closed jaxpr to an empty graph. Raises `Declined` if it has what the graph can't."""
-    check(closed)
+    if reason := objection_to_program(closed):
+        raise Declined(reason)
     nodes = [graph.argument(i, aval.dtype, aval.size) for i, aval in enumerate(closed.in_avals)]
     arguments = [Array.from_node(graph, node, aval.shape) for node, aval in zip(nodes, closed.in_avals, strict=True)]
     return Translated(graph, [array.node() if array.size else None for array in _inline(graph, closed, arguments)])
@@ -55,16 +56,13 @@ def _inline(graph: Graph, closed: Any, arguments: Sequence[Array]) -> list[Array
 
 
 @functools.lru_cache(16)
-def check(closed: Any) -> None:
-    """Raise `Declined` if a closed jaxpr has what a graph can't."""
-    if reason := objection(closed.jaxpr):
-        raise Declined(reason)
-    if unknown := {getattr(aval, "dtype", aval) for aval in (*closed.in_avals, *closed.out_avals)} - _TYPES:
-        raise Declined(f"it has values of type {unknown.pop()}")
+def objection_to_program(closed: Any) -> str | None:
+    """Why a closed jaxpr can't be translated, or None if it can."""
+    return objection(closed.jaxpr) or _objection_to_types([*closed.in_avals, *closed.out_avals])
 
 
 def objection(jaxpr: Any) -> str | None:
-    """Why a program can't be translated, or None if it can."""
+    """The same for its equations alone."""
     return next(filter(None, map(objection_to, live_equations(jaxpr))), None)
 
 
@@ -75,18 +73,23 @@ def objection_to(eqn: Any) -> str | None:
         return "it has side effects"
     if name not in RULES and name not in CALLS and name not in _CONTROL and name not in _CONSTANTS:
         return f"it calls {name}"
-    for aval in avals:
-        if getattr(aval, "dtype", None) not in _TYPES:
-            return f"it has values of type {aval}"
+    if reason := _objection_to_types(avals):
+        return reason
     if name in CALLS or name in _CONTROL:
         return next(filter(None, map(objection, jaxprs_in_params(eqn.params))), None)
-    return _objection_to_form(eqn, avals)
+    return _objection_to_form(eqn, avals) if avals else None
+
+
+def _objection_to_types(avals: list[Any]) -> str | None:
+    return next((f"it has values of type {aval}" for aval in avals if getattr(aval, "dtype", None) not in _TYPES), None)
 
 
 def _objection_to_form(eqn: Any, avals: list[Any]) -> str | None:
-    name, out = eqn.primitive.name, avals[-1] if avals else None
-    if out is None or name in ELEMENTWISE or name in _CONSTANTS or keeps_order(eqn):
-        return f"it has {name} of whole numbers" if out and name in FUNCTIONS and out.dtype.kind != "f" else None
+    name, out = eqn.primitive.name, avals[-1]
+    if name in FUNCTIONS and out.dtype.kind != "f":
+        return f"it has {name} of whole numbers"
+    if name in ELEMENTWISE or name in _CONSTANTS or keeps_order(eqn):
+        return None
     if name == "dot_general":
         terms = math.prod(avals[0].shape[axis] for axis in eqn.params["dimension_numbers"][0][0])
         if out.dtype == bool or terms * out.size > _LARGEST_PRODUCT:

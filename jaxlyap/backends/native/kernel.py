@@ -3,59 +3,52 @@
 import ctypes
 import hashlib
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from ...contexts import uncollected
-from ...tracing import scalar_cost
 from ..ir.graph import Graph
-from ..ir.translate import translate
-from ..member import Traced
+from ..ir.translate import objection_to_program, translate
+from ..member import LONGEST_SMALL_VECTOR, Traced
 from . import cache, machine
 from .module import Module, write_module
 
-#: Programs whose vectors have up to this many elements hold them as scalars, and get their members in lanes.
-_LONGEST_VECTOR = 24
-#: If such a program comes to no more scalar operations than this, its matrices are scalars too, up to that size.
-_MOST_OPERATIONS, _LARGEST_MATRIX = 20_000, 256
-#: In any other program, an array that would fill a SIMD vector is left whole.
-_LONGEST_AMONG_ARRAYS = 7
-#: Fewer members than this run sooner one by one than in lanes, most of which would be idle.
+#: The largest array that is taken apart into scalars: in a program that suits them, a 16 × 16 matrix; and in a large
+#: system, one that is too short to fill a SIMD vector.
+_LARGEST_MATRIX, _LONGEST_AMONG_ARRAYS = 256, 7
+#: Fewer members than this run sooner one by one than in lanes, most of which would be idle. An estimate.
 FEWEST_IN_LANES = 3
 
 _RUN = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
 
 
-def is_small(closed: Any, owned: Sequence[bool]) -> bool:
-    """Whether a member's own vectors are all short."""
-    vectors = (
-        aval for aval, own in zip(closed.in_avals, owned, strict=True) if own and len(getattr(aval, "shape", ())) == 1
-    )
-    return all(aval.size <= _LONGEST_VECTOR for aval in vectors)
+def objection(closed: ClosedJaxpr) -> str | None:
+    """Why a program can't be a kernel on this machine, or None if it can."""
+    if not machine.host().has_kernels:
+        return "the processor is neither arm64 nor x86-64 with a fused multiply-add"
+    return objection_to_program(closed)
 
 
 def lanes_for(traced: Traced, members: int) -> int:
-    """How many of so many members are best run side by side. Raises `Declined` on a processor that has no kernels."""
-    lanes = machine.host().lanes
-    return lanes if members >= FEWEST_IN_LANES and is_small(traced.closed, traced.owned) else 1
+    """How many of so many members are best run side by side."""
+    return machine.host().lanes if members >= FEWEST_IN_LANES and traced.is_small else 1
 
 
 def module_for(
-    closed: Any, owned: Sequence[bool], lanes: int, processor: machine.Processor, *, brief: bool = False
+    closed: ClosedJaxpr, owned: Sequence[bool], lanes: int, processor: machine.Processor, *, brief: bool = False
 ) -> Module:
-    """The assembly of a closed jaxpr. Raises `Declined` if there can be none."""
-    if not is_small(closed, owned):
-        graph = Graph(_LONGEST_AMONG_ARRAYS)
-    elif scalar_cost(closed.jaxpr) > _MOST_OPERATIONS:
-        graph = Graph(_LONGEST_VECTOR)
-    else:
+    """The assembly of a closed jaxpr."""
+    traced = Traced(closed, owned)
+    if traced.suits_scalars:
         graph = Graph(_LARGEST_MATRIX, spare_lanes=8 if lanes == 1 and not brief else 0)
+    else:
+        graph = Graph(LONGEST_SMALL_VECTOR if traced.is_small else _LONGEST_AMONG_ARRAYS)
     return write_module(translate(closed, graph), owned, lanes, processor, brief=brief)
 
 
 class Kernel:
-    """A closed jaxpr, compiled for this machine. Raises `Declined` if it can't be.
+    """A closed jaxpr to which there is no `objection`, compiled for this machine.
 
     Args:
         owned: for each argument, whether each member has its own.
@@ -64,8 +57,8 @@ class Kernel:
     """
 
     @uncollected()
-    def __init__(self, closed: Any, owned: Sequence[bool], lanes: int = 1, *, brief: bool = False) -> None:
-        self.lanes, self._owned = lanes, tuple(owned)
+    def __init__(self, closed: ClosedJaxpr, owned: Sequence[bool], lanes: int = 1, *, brief: bool = False) -> None:
+        self._owned = owned
         self._arguments, self._results = list(closed.in_avals), list(closed.out_avals)
         processor, effort = machine.host(), 0 if brief else 1
         module = module_for(closed, owned, lanes, processor, brief=brief)
@@ -75,7 +68,7 @@ class Kernel:
         self.code = machine.Loaded(cache.kept(self.name, lambda: machine.assemble(module.text, processor, effort)))
         self._run = _RUN(self.code.address("run"))
 
-    def __call__(self, arguments: Sequence[Any], members: int) -> list[np.ndarray]:
+    def __call__(self, arguments: Sequence[np.ndarray], members: int) -> list[np.ndarray]:
         """The results of so many members. Other threads run meanwhile, and may call it too."""
         given = [np.asarray(value, aval.dtype, "C") for value, aval in zip(arguments, self._arguments, strict=True)]
         for array, aval, own in zip(given, self._arguments, self._owned, strict=True):

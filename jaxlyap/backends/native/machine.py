@@ -1,10 +1,7 @@
 """All that is asked of LLVM: what the processor is, machine code for it, and a place to run that."""
 
 import functools
-import platform
 from typing import Any, NamedTuple
-
-from ..ir.graph import Declined
 
 
 class Processor(NamedTuple):
@@ -17,6 +14,11 @@ class Processor(NamedTuple):
     @property
     def is_arm(self) -> bool:
         return self.triple.startswith(("aarch64", "arm64"))
+
+    @property
+    def has_kernels(self) -> bool:
+        """Whether it is of a kind that the kernels are written for. They need a fused multiply-add."""
+        return self.is_arm or (self.triple.startswith("x86_64") and "+fma" in self.features.split(","))
 
     @property
     def lanes(self) -> int:
@@ -35,27 +37,13 @@ def _llvm() -> Any:
 
 @functools.cache
 def host() -> Processor:
-    """This machine's processor. Raises `Declined` if it isn't one of the kinds that the kernels are written for."""
-    if platform.machine().lower() not in ("x86_64", "amd64", "aarch64", "arm64"):
-        raise Declined(f"the processor is {platform.machine()}")
+    """This machine's processor."""
     llvm = _llvm()
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # LLVM can't list them on every system, and the name implies them
         features = ""
-    processor = Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
-    if not processor.is_arm and "+fma" not in features.split(","):
-        raise Declined("the processor has no fused multiply-add")
-    return processor
-
-
-def is_supported() -> bool:
-    """Whether this machine's processor has kernels."""
-    try:
-        host()
-    except Declined:
-        return False
-    return True
+    return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
 def versions() -> str:

@@ -7,16 +7,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, jaxprs_in_params
+from jax.interpreters import batching, mlir
 
-from ...tracing.interpret import bind, equations, live_equations
+from ...tracing.interpret import equations, live_equations
 from ...tracing.primitives import CALLS
 from ..ir.translate import objection_to
-from .ffi import PART
+from ..member import Mask, Traced
+from . import ffi
 
 #: The primitives whose jaxprs are run as they stand, so that parts of those can be replaced.
 _ENTERED = {*CALLS, "while", "scan", "cond"}
-#: So many sines repay the call of a kernel.
+#: So many sines repay the call of a kernel. An estimate.
 _FEWEST_SINES = 16
 
 
@@ -24,7 +26,7 @@ _FEWEST_SINES = 16
 class _Part:
     """A closed jaxpr that JAX's own passes don't look into."""
 
-    closed: Any = dataclasses.field(repr=False)
+    closed: ClosedJaxpr = dataclasses.field(repr=False)
 
 
 def has_parts(jaxpr: Any) -> bool:
@@ -45,7 +47,8 @@ def with_parts(program: Any) -> Any:
         if not is_ours:
             eqns += map(_entered, stretch)
         elif any(map(_is_work, stretch)):
-            eqns += _as_one(stretch, [var for eqn in stretch for var in eqn.outvars if last_read.get(var, 0) >= done])
+            results = [var for eqn in stretch for var in eqn.outvars if last_read.get(var, 0) >= done]
+            eqns += _as_one(jaxpr.replace(constvars=[], invars=[], outvars=results, eqns=stretch, effects=set()))
         else:
             eqns += stretch
     cut = jaxpr.replace(eqns=eqns)
@@ -72,19 +75,37 @@ def _entered(eqn: Any) -> Any:
     return eqn.replace(params={name: cut(value) for name, value in eqn.params.items()})
 
 
-def _as_one(stretch: Sequence[Any], results: list[Any]) -> list[Any]:
-    made = {var for eqn in stretch for var in eqn.outvars}
-    read = (atom for eqn in stretch for atom in eqn.invars if not isinstance(atom, Literal))
+def _as_one(stretch: Any) -> list[Any]:
+    """The equations of a jaxpr as one `PART`. Its arguments are whatever they read and don't make."""
+    made = {var for eqn in stretch.eqns for var in eqn.outvars}
+    read = (atom for eqn in stretch.eqns for atom in eqn.invars if not isinstance(atom, Literal))
     arguments = [var for var in dict.fromkeys(read) if var not in made]
     if not arguments:
-        return list(stretch)
+        return stretch.eqns
+    params = {"part": _Part(ClosedJaxpr(stretch.replace(invars=arguments), ())), "owned": None}
+    return [stretch.eqns[0].replace(primitive=PART, invars=arguments, outvars=stretch.outvars, params=params)]
 
-    def run(*given: Any) -> list[Any]:
-        values = dict(zip(arguments, given, strict=True))
-        for eqn in stretch:
-            operands = [atom.val if isinstance(atom, Literal) else values[atom] for atom in eqn.invars]
-            values.update(zip(eqn.outvars, bind(eqn, operands), strict=True))
-        return [values[var] for var in results]
 
-    part = _Part(jax.make_jaxpr(run)(*(var.aval for var in arguments)))
-    return [stretch[0].replace(primitive=PART, invars=arguments, outvars=results, params={"part": part, "owned": None})]
+def _shapes(*avals: Any, part: _Part, owned: Mask | None) -> list[Any]:
+    members = () if owned is None else avals[owned.index(True)].shape[:1]
+    return [jax.core.ShapedArray((*members, *aval.shape), aval.dtype) for aval in part.closed.out_avals]
+
+
+def _batch(leaves: Sequence[Any], axes: Sequence[int | None], *, part: _Part, owned: None) -> tuple[Any, list[int]]:
+    leading = [a if axis is None else jax.numpy.moveaxis(a, axis, 0) for a, axis in zip(leaves, axes, strict=True)]
+    results = PART.bind(*leading, part=part, owned=tuple(axis is not None for axis in axes))
+    return results, [0] * len(results)
+
+
+def _run(*leaves: Any, part: _Part, owned: Mask | None) -> list[Any]:
+    if owned is None:
+        return [result[0] for result in _run(*(leaf[None] for leaf in leaves), part=part, owned=(True,) * len(leaves))]
+    return ffi.call(Traced(part.closed, owned), leaves, len(leaves[owned.index(True)]))
+
+
+#: A `part` of a finished program, which is to be a kernel. Under one `vmap`, the `owned` operands get an axis in front.
+PART = Primitive("native_part")
+PART.multiple_results = True
+PART.def_abstract_eval(_shapes)
+batching.primitive_batchers[PART] = _batch
+mlir.register_lowering(PART, mlir.lower_fun(_run))

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..ir.graph import INDEX, Declined, Node
+from ..ir.graph import INDEX, Node
 from ..ir.rules import FUNCTIONS
 from .llvm import Value, where
 from .memory import Buffer, Memory
@@ -99,8 +99,6 @@ class SweepWriter:
     def write(self, *, backwards: bool = False) -> None:
         pieces, copies = self._arranged()
         groups = _alike([p.pattern for p in pieces.values()]) if pieces else [np.arange(-(-self.length // self.chunk))]
-        if len(groups) > 4 * _MOST_LOOPS and self.chunk == 1:
-            raise Declined("it joins shared arrays and the members' own in too many ways")
         for chunks in [group[::-1] for group in reversed(groups)] if backwards else groups:
             leaders = [(view, i) for view in pieces for i in np.unique(pieces[view].leader[chunks[0]]).tolist()]
             offsets = [pieces[view].offset[chunks, i] for view, i in leaders]
@@ -114,18 +112,25 @@ class SweepWriter:
     def _arranged(self) -> tuple[dict[Node, _Pieces], dict[Node, Buffer]]:
         """How each view is read. While the loops would be too long, the least regular is copied out beforehand."""
         pieces, copies = {view: self._best_pieces(view) for view in self.views}, {}
-        size = sum(_FUNCTION_SIZE if node.op in FUNCTIONS else 1 for node in self.sweep.nodes) + 4 * len(pieces)
-        most = _MOST_LOOPS if self.sweep.nodes == list(self.views) == list(pieces)[:1] else _MOST_CODE // size
-        while pieces and self.chunk > 1 and _count(pieces.values()) > max(most, _FEWEST_LOOPS):
+        while pieces and _count(pieces.values()) > self._most_loops():
             view = max(pieces, key=lambda view: _count([pieces[view]]))
             del pieces[view]
-            copies[view] = self.memory.allocate(view.length, view.dtype, 1)
+            copies[view] = self.memory.allocate(view.length, view.dtype, self.lanes)
 
             def buffer_of(node: Node) -> Buffer:
                 return copies.get(node) or self.buffer_of(node)
 
-            SweepWriter(self.memory, Sweep([view], [view]), [view], buffer_of, self.scalar_of, 1, self.chunk).write()
+            copying = Sweep([view], [view])
+            SweepWriter(self.memory, copying, [view], buffer_of, self.scalar_of, self.lanes, self.chunk).write()
         return pieces, copies
+
+    def _most_loops(self) -> int:
+        if self.lanes > 1:  # views differ only in which elements the members share, and copies would be wide
+            return 4 * _MOST_LOOPS
+        if len(self.views) == 1 and self.sweep.nodes == self.views:  # this sweep is such a copy
+            return _MOST_LOOPS
+        size = sum(_FUNCTION_SIZE if node.op in FUNCTIONS else 1 for node in self.sweep.nodes) + 4 * len(self.views)
+        return max(_MOST_CODE // size, _FEWEST_LOOPS)
 
     def _best_pieces(self, view: Node) -> _Pieces:
         """Aligned vectors can be read straight after they were written. Others fit rows of any length."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -10,14 +11,17 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 import threadpoolctl
+from jaxtyping import PyTree
 
-from ...backends import Backend, Signature
+from ...backends import Signature, backend_for
+from ...backends.cpu import Compiled
 from ...debugging import own_settings
 from ...precision import full_precision
 from ..plan import Plan, traced_with
 from .devices import devices, workers
 
-#: Tiles that take less time go to a thread together, up to about so many seconds and bytes of results.
+#: Tiles that take less time go to a thread together, up to about so many seconds and bytes of results: enough
+#: to hide what Python takes to hand them over, and little enough to stay in the cache. Both are estimates.
 _BATCH_SECONDS, _BATCH_BYTES = 0.01, 2**21
 
 
@@ -61,10 +65,10 @@ class Wanted(NamedTuple):
 class Call(NamedTuple):
     """One call of `f(plan, shared, (fixed, state)) -> (state, records, running)` over an ensemble."""
 
-    shared: Any
-    fixed: Any
+    shared: PyTree
+    fixed: PyTree
     #: NumPy arrays, which are written into; or what the last call returned.
-    state: Any
+    state: PyTree
     #: The members in hand, and for the whole ensemble which go on. That is updated, though maybe some calls late.
     members: np.ndarray
     running: np.ndarray
@@ -88,17 +92,14 @@ class Carrier(Protocol):
 
     #: The work for a call that keeps it short, as last measured. It never affects results.
     budget: float
-    #: The shapes of one member's results, and the most steps in an interval, or 0 for any number.
-    results: Any
+    #: The shapes of one member's results.
+    results: PyTree
+    #: The most steps in an interval, or 0 for any number.
     stride: int
-
-    @property
-    def width(self) -> int:
-        """The members in a tile."""
-
-    @property
-    def backend(self) -> str:
-        """What runs it, for a result's settings."""
+    #: The members in a tile.
+    width: int
+    #: What runs it, for a result's settings.
+    backend: str
 
     def carry(self, call: Call) -> tuple[Any, float]:
         """Make a call. Returns the state, and the seconds of the slowest tile that has members left."""
@@ -111,7 +112,7 @@ class _Done(NamedTuple):
     """Some members, their results as NumPy arrays, and the seconds that each tile of them took."""
 
     members: np.ndarray
-    results: Any
+    results: PyTree
     seconds: float
 
 
@@ -131,19 +132,11 @@ class Kernel:
         brief: bool = False,
     ) -> None:
         traced = traced_with(f, plan, signature)
-        self.budget, self.results, self._brief = 1.0, traced.results, brief
-        self._backend = Backend(traced, members, plain=plain or devices()[0].platform != "cpu")
-        self._compiled: dict[Any, Any] = {}
-        results, self._structure = jax.tree.flatten(self.results)
-        self._bytes = max(1, sum(leaf.size * leaf.dtype.itemsize for leaf in results))
-
-    @property
-    def width(self) -> int:
-        return self._backend.width
-
-    @property
-    def backend(self) -> str:
-        return self._backend.name
+        self._backend = backend_for(traced, members, plain=plain or devices()[0].platform != "cpu")
+        self.budget, self.results, self.width = 1.0, traced.results, self._backend.width
+        self.backend: str = self._backend.name
+        self._brief = brief
+        self._programs: dict[Any, Compiled] = {}
 
     def carry(self, call: Call) -> tuple[Any, float]:
         seconds, members = 0.0, call.members[call.running[call.members]]
@@ -154,49 +147,51 @@ class Kernel:
                 array[places] = part
             for name, (records, span, rows) in call.wanted.items():
                 records[places, span] = recorded[name][:, rows]
-            seconds = max(seconds, done.seconds * running.any())
+            if running.any():
+                seconds = max(seconds, done.seconds)
             call.done(len(done.members))
         return call.state, seconds
 
     def release(self) -> None:
         pass
 
-    def _on(self, device: Any) -> Any:
-        def compiled(x64: bool) -> Any:
+    def _program(self) -> Compiled:
+        device, x64 = devices()[0], jax.enable_x64.value
+
+        def compiled() -> Compiled:
             with own_settings(), full_precision(), jax.enable_x64(x64):  # a thread starts with the global ones
                 return self._backend.compile(device, brief=self._brief)
 
-        if device not in self._compiled:
-            self._compiled[device] = in_background(compiled, jax.enable_x64.value)
-        return self._compiled[device]
+        if device not in self._programs:
+            self._programs[device] = in_background(compiled)
+        return self._programs[device]
 
-    def _map(self, shared: Any, own: Any, members: np.ndarray) -> Iterator[_Done]:
+    def _map(self, shared: PyTree, own: PyTree, members: np.ndarray) -> Iterator[_Done]:
         """Run these members of `own`, a pytree of NumPy arrays, and give their results in order."""
         if not len(members):
             return
         common, arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(shared)], jax.tree.leaves(own)
-        programs = [self._on(devices()[0])]
-        is_native, width = self.backend == "native", self.width
-        programs += [] if is_native else map(self._on, devices()[1 : -(-len(members) // width)])
+        program, is_native = self._program(), self.backend == "native"
+        shapes, structure = jax.tree.flatten(self.results)
+        tile_bytes = self.width * max(1, sum(shape.size * shape.dtype.itemsize for shape in shapes))
+        most_tiles = _BATCH_BYTES // tile_bytes if is_native else 1
 
-        def run(program: Any, batch: np.ndarray) -> _Done:
+        def run(batch: np.ndarray) -> _Done:
             started, places = time.perf_counter(), compact(batch)
             with contextlib.nullcontext() if is_native else own_settings():
                 results = program([*common, *(array[places] for array in arrays)], len(batch))
-            seconds = (time.perf_counter() - started) / -(-len(batch) // width)
-            return _Done(batch, jax.tree.unflatten(self._structure, results), seconds)
+            seconds = (time.perf_counter() - started) / math.ceil(len(batch) / self.width)
+            return _Done(batch, jax.tree.unflatten(structure, results), seconds)
 
-        pool, tiles, first = _pool(workers()), 1, 0
-        most = max(1, _BATCH_BYTES // (width * self._bytes)) if is_native else 1
+        pool, batch_size = _pool(workers()), self.width
         pending: list[Future] = []
         try:
-            while first < len(members) or pending:
-                while first < len(members) and len(pending) < 2 * workers():
-                    programs.append(programs.pop(0))
-                    pending.append(pool.submit(run, programs[-1], members[first : first + tiles * width]))
-                    first += tiles * width
+            while len(members) or pending:
+                while len(members) and len(pending) < 2 * workers():
+                    pending.append(pool.submit(run, members[:batch_size]))
+                    members = members[batch_size:]
                 done = _result(pending.pop(0))
-                tiles = max(1, min(int(_BATCH_SECONDS / max(done.seconds, 1e-9)), most))
+                batch_size = self.width * max(1, min(int(_BATCH_SECONDS / max(done.seconds, 1e-9)), most_tiles))
                 yield done
         finally:
             for future in pending:

@@ -15,16 +15,15 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ...backends import Backend, Signature, Traced, asked_plan, xla
+from ...backends import Signature, Traced, asked_plan, backend_for, xla
+from ...backends.member import Mask, chosen, replaced
 from ...precision import full_precision
 from ..plan import Plan, cpu_plan, traced_with
 from .devices import accelerated
 from .meshes import gathered, shared_out, varying_alike, varying_axes
 from .tiles import gpu_way
 
-Mask = tuple[bool, ...]
-
-#: Numbers carried by one batch on a GPU.
+#: The most numbers that the members of a tile carry on a GPU: half a GB. An estimate.
 _GPU_BATCH = 2**26
 
 
@@ -46,17 +45,9 @@ def over_members(
     owned = tuple(i >= common for i in range(len(leaves)))
     job = _Job(_Flat(f, structure, bounds), owned, len(leaves[-1]), uneven)
     results = shared_out(lambda leaves: job.bind(leaves, members=len(leaves[-1])), gathered(leaves), owned)
-    backend = "xla" if accelerated() else job.backend(leaves).name
-    return jax.tree.unflatten(jax.tree.structure(job.traced(leaves).results), results), backend
-
-
-def _merge(mask: Mask, chosen: Sequence[Any], others: Sequence[Any]) -> list[Any]:
-    sources = iter(others), iter(chosen)
-    return [next(sources[flag]) for flag in mask]
-
-
-def _pick(items: Sequence[Any], mask: Mask, flag: bool = True) -> list[Any]:
-    return [item for item, value in zip(items, mask, strict=True) if value == flag]
+    traced = job.traced(leaves)
+    backend = backend_for(traced, job.members, plain=accelerated() or asked_plan() == "plain")
+    return jax.tree.unflatten(jax.tree.structure(traced.results), results), backend.name
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,10 +78,10 @@ class _Pushed:
         plan, given = Plan(bounds=bounds, differentiated=True), leaves[: len(self.moved)]
 
         def results(*moved: Any) -> list[Any]:
-            out = self.f(plan, _merge(self.moved, moved, _pick(given, self.moved, False)))
+            out = self.f(plan, replaced(given, self.moved, moved))
             return list(filter(eqx.is_inexact_array, map(jnp.asarray, jax.tree.leaves(out))))
 
-        return results, _pick(given, self.moved)
+        return results, chosen(given, self.moved)
 
     def derivative(self, bounds: Any, leaves: list[Any]) -> Any:
         return jax.jvp(*self.varying(bounds, leaves), leaves[len(self.moved) :])[1]
@@ -113,18 +104,7 @@ class _Pulled(_Pushed):
 
     def derivative(self, bounds: Any, leaves: list[Any]) -> Any:
         results, moved = self.varying(self.bounds, leaves)
-        return jax.vjp(lambda *moved: _pick(results(*moved), self.used), *moved)[1](leaves[len(self.moved) :])
-
-
-@dataclasses.dataclass(frozen=True)
-class _Parted:
-    """A function of a list of leaves, as one of the shared leaves and the member's own."""
-
-    f: Any
-    owned: Mask
-
-    def __call__(self, plan: Plan, shared: list[Any], own: list[Any]) -> Any:
-        return self.f(plan, _merge(self.owned, own, shared))
+        return jax.vjp(lambda *moved: chosen(results(*moved), self.used), *moved)[1](leaves[len(self.moved) :])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,12 +116,13 @@ class _Job:
     members: int
     uneven: bool
 
-    def parted(self, leaves: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-        return _pick(leaves, self.owned, False), _pick(leaves, self.owned)
+    @property
+    def goes_singly(self) -> bool:
+        """Whether XLA should do without `vmap`, under which each loop of a reverse pass would run to its bound."""
+        return self.uneven and isinstance(self.f, _Pulled)
 
     def traced(self, leaves: Sequence[Any], plan: Plan | None = None) -> Traced:
-        """Its arguments are the shared leaves, and then the own."""
-        return traced_with(_Parted(self.f, self.owned), plan or cpu_plan(), Signature.of(*self.parted(leaves)))
+        return traced_with(self.f, plan or cpu_plan(), Signature.masked((list(leaves),), self.owned))
 
     def results(self, leaves: Sequence[Any]) -> list[Any]:
         """The shapes of one member's results. A forward derivative isn't traced for them, since a gradient only
@@ -151,10 +132,6 @@ class _Job:
         count = len(self.f.moved)
         primal = dataclasses.replace(self, f=self.f.f, owned=self.owned[:count])
         return [like for like in primal.results(leaves[:count]) if jnp.issubdtype(like.dtype, jnp.inexact)]
-
-    def backend(self, leaves: Sequence[Any], *, portable: bool = False) -> Backend:
-        apart = self.uneven and isinstance(self.f, _Pulled)
-        return Backend(self.traced(leaves), self.members, plain=portable or asked_plan() == "plain", vmaps=not apart)
 
     def bind(self, leaves: Sequence[Any], **changes: Any) -> list[Any]:
         return _members.bind(*varying_alike(leaves), job=dataclasses.replace(self, **changes))
@@ -169,13 +146,14 @@ _compiled = jax.jit(lambda leaves, job: job.bind(leaves), static_argnums=1)
 
 
 def _run(*leaves: Any, job: _Job, platform: str, portable: bool) -> list[Any]:
-    shared, own = job.parted([jnp.asarray(leaf, leaf.dtype) for leaf in leaves])
+    arrays, traced = [jnp.asarray(leaf, leaf.dtype) for leaf in leaves], job.traced(leaves)
     if platform == "cpu" and asked_plan() != "gpu":
-        return job.backend(leaves, portable=portable).stage(shared + own)
-    traced = job.traced(leaves)
+        backend = backend_for(traced, job.members, plain=portable or asked_plan() == "plain")
+        if job.goes_singly and backend.name != "native":
+            backend = backend._replace(width=1)
+        return backend.stage(arrays, job.members)
     way = gpu_way(traced, min(job.members, max(1, _GPU_BATCH // traced.carried)), job.f.bounds[1] or 1)
-    width = 1 if job.uneven and isinstance(job.f, _Pulled) else way.width  # under vmap each loop would run to its bound
-    return xla.in_tiles(job.traced(leaves, way.plan), shared + own, job.members, width)
+    return xla.in_tiles(job.traced(leaves, way.plan), arrays, job.members, 1 if job.goes_singly else way.width)
 
 
 def _shapes(*avals: Any, job: _Job) -> list[Any]:
@@ -221,8 +199,8 @@ def _batch(axis: Any, leaves: Sequence[Any], dims: Sequence[int | None], *, job:
 def _push(leaves: Sequence[Any], tangents: Sequence[Any], *, job: _Job) -> tuple[list[Any], list[Any]]:
     moved = tuple(not isinstance(tangent, ad.Zero) and tangent.dtype != jax.float0 for tangent in tangents)
     results = job.bind(leaves)
-    owned = (*job.owned, *_pick(job.owned, moved))
-    pushed = iter(job.bind([*leaves, *_pick(tangents, moved)], f=_Pushed(job.f, moved), owned=owned))
+    owned = (*job.owned, *chosen(job.owned, moved))
+    pushed = iter(job.bind([*leaves, *chosen(tangents, moved)], f=_Pushed(job.f, moved), owned=owned))
     return results, [
         next(pushed) if eqx.is_inexact_array(leaf) else ad.Zero(jax.typeof(leaf).to_tangent_aval()) for leaf in results
     ]
@@ -234,27 +212,22 @@ def _pull(cotangents: Sequence[Any], *operands: Any, job: _Job) -> list[Any]:
     used = tuple(not isinstance(cotangent, ad.Zero) for cotangent in cotangents)
     if not any(used):
         return [None] * len(operands)
-    moved = tuple(_merge(job.f.moved, wanted[count:], [False] * count))
+    moved = tuple(replaced([False] * count, job.f.moved, wanted[count:]))
     pulled = job.bind(
-        [*operands[:count], *_pick(cotangents, used)],
+        [*operands[:count], *chosen(cotangents, used)],
         f=_Pulled(job.f.f, moved, used),
         owned=job.owned[:count] + (True,) * sum(used),
     )
-    summed = [leaf if own else leaf.sum(0) for leaf, own in zip(pulled, _pick(job.owned, wanted), strict=True)]
-    return _merge(wanted, summed, [None] * len(operands))
+    summed = [leaf if own else leaf.sum(0) for leaf, own in zip(pulled, chosen(job.owned, wanted), strict=True)]
+    return replaced([None] * len(operands), wanted, summed)
 
 
-def _register() -> Any:
-    primitive = Primitive("over_members")
-    primitive.multiple_results = True
-    primitive.def_impl(_evaluate)
-    primitive.def_abstract_eval(_shapes)
-    mlir.register_lowering(primitive, functools.partial(_lower, platform="gpu"))
-    mlir.register_lowering(primitive, functools.partial(_lower, platform="cpu"), platform="cpu")
-    batching.fancy_primitive_batchers[primitive] = _batch
-    ad.primitive_jvps[primitive] = _push
-    ad.primitive_transposes[primitive] = _pull
-    return primitive
-
-
-_members = _register()
+_members = Primitive("over_members")
+_members.multiple_results = True
+_members.def_impl(_evaluate)
+_members.def_abstract_eval(_shapes)
+mlir.register_lowering(_members, functools.partial(_lower, platform="gpu"))
+mlir.register_lowering(_members, functools.partial(_lower, platform="cpu"), platform="cpu")
+batching.fancy_primitive_batchers[_members] = _batch
+ad.primitive_jvps[_members] = _push
+ad.primitive_transposes[_members] = _pull

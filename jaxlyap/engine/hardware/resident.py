@@ -42,7 +42,7 @@ class Layout:
         return (self.mesh, self.width) == (other.mesh, other.width) and np.array_equal(self.members, other.members)
 
     def trimmed(self, places: np.ndarray) -> np.ndarray:
-        """What is known of each place in a round, for those that `take` keeps."""
+        """What is known of each place in a round, for the first `filled` of each tile."""
         return places.reshape(self.mesh.size, self.width)[:, : self.filled].ravel()
 
 
@@ -84,21 +84,14 @@ def on_host(tree: Any) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def take(mesh: Mesh, filled: int, records: jax.Array, rows: jax.Array) -> jax.Array:
-    """Some rows of a round's records, for the first members of each tile."""
-    return jax.shard_map(lambda tile, rows: tile[:filled, rows], mesh=mesh, in_specs=(SPLIT, WHOLE), out_specs=SPLIT)(
-        records, rows
-    )
+def resized(mesh: Mesh, width: int, records: jax.Array, rows: jax.Array) -> jax.Array:
+    """Some rows of a round's records, with each tile cut down to `width` members, or filled up with its last."""
 
+    def resize(tile: jax.Array, rows: jax.Array) -> jax.Array:
+        tile = tile[:width, rows]
+        return tile if len(tile) == width else tile[jnp.minimum(jnp.arange(width), len(tile) - 1)]
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _widened(mesh: Mesh, width: int, records: jax.Array, rows: jax.Array) -> jax.Array:
-    """The reverse of `take`."""
-
-    def widen(tile: jax.Array, rows: jax.Array) -> jax.Array:
-        return tile[:, rows][jnp.minimum(jnp.arange(width), len(tile) - 1)]
-
-    return jax.shard_map(widen, mesh=mesh, in_specs=(SPLIT, WHOLE), out_specs=SPLIT)(records, rows)
+    return jax.shard_map(resize, mesh=mesh, in_specs=(SPLIT, WHOLE), out_specs=SPLIT)(records, rows)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -165,7 +158,7 @@ class Held(_OnDevices):
             length = parts[0].shape[1]
             for low in reversed(range(0, length, block)):
                 rows = np.minimum(np.arange(low, low + block, dtype=np.int32), length - 1)
-                tiles = [_widened(layout.mesh, layout.width, part, upload(rows, layout.mesh, WHOLE)) for part in parts]
+                tiles = [resized(layout.mesh, layout.width, part, upload(rows, layout.mesh, WHOLE)) for part in parts]
                 tiles = [self._with_others(layout, i, tile, row + rows) for i, tile in enumerate(tiles)]
                 yield row + low, min(block, length - low), Resident(base, layout, layout.real, tiles)
 

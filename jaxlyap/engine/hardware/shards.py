@@ -9,13 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
+from jaxtyping import PyTree
 
 from ...backends import Signature, asked_plan, xla
 from ...errors import LyapunovWarning
 from ..plan import Plan, traced_with
 from . import resident, threads
 from .kernel import Call, in_background
-from .resident import AXIS, SPLIT, WHOLE, Held, Layout, Resident, on_host, rounds_for, take
+from .resident import AXIS, SPLIT, WHOLE, Held, Layout, Resident, on_host, resized, rounds_for
 from .tiles import Way
 from .trust import Disagreement, check_against_plain
 
@@ -25,50 +26,41 @@ class Shards:
 
     def __init__(self, f: Callable[..., Any], fastest: Way, signature: Signature, devices: tuple[Any, ...]) -> None:
         self.f, self.fastest, self.signature = f, fastest, signature
-        self.budget, self.width, self.stride = 1.0, fastest.width, fastest.plan.stride
+        self.budget, self.width, self.stride, self.backend = 1.0, fastest.width, fastest.plan.stride, "xla"
         self.results = traced_with(f, Plan(), signature).results
-        self.mesh, self.places = Mesh(np.array(devices), (AXIS,)), len(devices)
+        self.mesh = Mesh(np.array(devices), (AXIS,))
         self._program: Any = None
         #: The way of the program in use.
         self.way: Way | None = None
         #: The last call's arguments that don't change, by their identity, with their copies on the devices.
         self._sent: dict[int, tuple[Any, Any, Any]] = {}
 
-    @property
-    def backend(self) -> str:
-        return "mosaic" if self.way and self.way.threads else "xla"
-
     def ways(self, device: Any) -> list[Way]:
         """The ways to try on such a device, the fastest first."""
+        ways = [self.fastest._replace(threads=False), Way(self.width)]
         wanted = self.fastest.threads and asked_plan() != "no-threads" and threads.can_run_on(device)
-        suited = wanted and threads.suits(functools.partial(self.f, Plan()), *self.signature.example())
-        return list(dict.fromkeys([self.fastest] * suited + [self.fastest._replace(threads=False), Way(self.width)]))
+        if wanted and threads.suits(self.f, self.signature):
+            ways.insert(0, self.fastest)
+        return list(dict.fromkeys(ways))
 
     def lowered(self, way: Way, mesh: Mesh) -> Any:
         """The program of one round. Beside the results of `f` it gives the members that go on in each tile."""
+        traced = traced_with(self.f, Plan() if way.threads else way.plan, self.signature)
 
-        def tile(shared: Any, own: Any) -> Any:
+        def tile(*leaves: jax.Array) -> PyTree:
             if way.threads:
-                return threads.in_threads(functools.partial(self.f, Plan()))(shared, own)
-            traced = traced_with(self.f, way.plan, self.signature)
-            results = xla.tile(traced, jax.tree.leaves((shared, own)), way.width)
-            return jax.tree.unflatten(jax.tree.structure(traced.results), results)
+                results = threads.tile(self.f, self.signature, leaves)
+            else:
+                results = xla.tile(traced, leaves, way.width)
+            state, records, running = jax.tree.unflatten(jax.tree.structure(self.results), results)
+            return state, records, running, running.sum(dtype=np.int32)[None]
 
-        def counted(shared: Any, own: Any) -> Any:
-            results = tile(shared, own)
-            return *results, results[2].sum(dtype=np.int32)[None]
-
-        def placed(tree: Any, spec: Any, *first: int) -> Any:
-            sharding = NamedSharding(mesh, spec)
-            return jax.tree.map(lambda a: jax.ShapeDtypeStruct((*first, *a.shape), a.dtype, sharding=sharding), tree)
-
-        shared, own = self.signature.example()
-        leaves, structure = jax.tree.flatten((placed(shared, WHOLE), placed(own, SPLIT, mesh.size * way.width)))
-        program = jax.shard_map(counted, mesh=mesh, in_specs=(WHOLE, SPLIT), out_specs=SPLIT, check_vma=False)
+        specs = tuple(SPLIT if own else WHOLE for own in self.signature.owned)
+        program = jax.shard_map(tile, mesh=mesh, in_specs=specs, out_specs=SPLIT, check_vma=False)
+        given = tuple(NamedSharding(mesh, spec) for spec in specs)
         split = NamedSharding(mesh, SPLIT)  # or an empty array would come back whole
-        return jax.jit(lambda *given: program(*jax.tree.unflatten(structure, given)), out_shardings=split).lower(
-            *leaves
-        )
+        jitted = jax.jit(program, in_shardings=given, out_shardings=split)
+        return jitted.lower(*traced.arguments_for(mesh.size * way.width))
 
     def _trusted(self, call: Call) -> Any:
         """The first program that passes. The last is the plain one, so its errors are the user's to see."""
@@ -77,8 +69,8 @@ class Shards:
         for way in fast:
             try:
                 program = in_background(self.lowered(way, self.mesh).compile)
-                check_against_plain(self.f, self.signature, call, functools.partial(self._state_after, program))
-            except Exception as error:
+                check_against_plain(self.f, self.signature, call, functools.partial(self._carry, program))
+            except Exception as error:  # a GPU's compilers fail in ways of their own, and the warning shows it
                 cause = str(error) if isinstance(error, Disagreement) else f"failed ({error!r:.300})"
                 kind = "with a thread for each orbit" if way.threads else "for whole tiles"
                 warnings.warn(
@@ -88,13 +80,10 @@ class Shards:
                     stacklevel=1,
                 )
             else:
-                self.way = way
+                self.way, self.backend = way, "mosaic" if way.threads else "xla"
                 return program
         self.way = last
         return in_background(self.lowered(last, self.mesh).compile)
-
-    def _state_after(self, program: Any, call: Call) -> Any:
-        return self._carry(program, call)[0]
 
     def carry(self, call: Call) -> tuple[Any, float]:
         if not call.running[call.members].any():
@@ -129,14 +118,14 @@ class Shards:
                 call.done(int(live[number - 1].sum()))
         seconds = (time.perf_counter() - started) / layout.rounds
         leaves = [Resident(leaf.base, layout, live, list(t)) for leaf, *t in zip(leaves, *tiles, strict=True)]
-        fewer = rounds_for(going, layout.width, self.places) < layout.rounds
+        fewer = rounds_for(going, layout.width, self.mesh.size) < layout.rounds
         # Threads gain from a thinner tile as well, since a block with no orbit left costs nothing.
         thinner = self.way and self.way.threads and 2 * going <= live.sum()
         if not going or (not held and (fewer or thinner)):
             for slots, places, running in zip(layout.slots, live, flags, strict=True):
                 call.running[slots[places]] = resident.download(running)[places] if going else False
             leaves = on_host(leaves)
-        return jax.tree.unflatten(structure, leaves), seconds * bool(going)
+        return jax.tree.unflatten(structure, leaves), seconds if going else 0.0
 
     def _laid_out(self, call: Call, members: np.ndarray) -> list[Resident]:
         layout, tiles = Layout(self.mesh, self.width, members), []
@@ -166,7 +155,7 @@ class Shards:
             first, rows = span.start, np.arange(made[name].shape[1], dtype=np.int32)[rows]
             while len(rows):
                 count = 1 << (len(rows).bit_length() - 1)
-                part = take(self.mesh, layout.filled, made[name], resident.upload(rows[:count], self.mesh, WHOLE))
+                part = resized(self.mesh, layout.filled, made[name], resident.upload(rows[:count], self.mesh, WHOLE))
                 if isinstance(records, Held) and records.on_devices:
                     records.keep(layout, first, part)
                 else:

@@ -4,14 +4,11 @@ from typing import NamedTuple
 
 from ...backends import Traced, asked_plan
 from ...backends.ir.translate import objection
-from ...tracing import scalar_cost
 from ..plan import Plan
 from . import threads
 
-#: Scalar operations up to which a loop is taken apart into scalars, and the longest state for that.
-_MOST_SCALAR, _LONGEST_SCALAR = 20_000, 24
 #: A tile of this many numbers fills a GPU and about fits its cache. Library calls need some hundreds of members to
-#: fill it, and get them within the second bound.
+#: fill it, and get them within the second bound. All are estimates, never timed.
 _GPU_TILE, _LARGEST_GPU_TILE, _GPU_MEMBERS = 2**20, 2**24, 256
 
 
@@ -37,7 +34,6 @@ def gpu_way(traced: Traced, width: int, stride: int, *, rows: bool = False) -> W
     """The fastest way known for a GPU. With `rows`, the function is one that `threads` can take."""
     if asked_plan() == "plain":
         return Way(width)
-    jaxpr, longest = traced.closed.jaxpr, max((aval.size for aval in traced.own_avals if aval.ndim == 1), default=0)
-    scalar = longest <= _LONGEST_SCALAR and objection(jaxpr) is None and scalar_cost(jaxpr) <= _MOST_SCALAR
+    scalar = traced.suits_scalars and objection(traced.closed.jaxpr) is None
     plan = Plan(householder=False, stride=stride, scalar_steps=scalar)
     return Way(width, plan, threads=scalar and rows and width % threads.BLOCK == 0)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ...backends import Signature
 from ..plan import Plan
@@ -12,8 +13,11 @@ from .devices import on_cpu
 from .kernel import Call, Kernel, Wanted
 from .resident import on_host
 
+_Carry = Callable[[Call], tuple[PyTree, float]]
+
 _MEMBERS = 4
-#: The programs may differ this many times more than the plain one does from itself, after a nudge of round-off.
+#: The programs may differ this many times more than the plain one does from itself, after a nudge of round-off. One
+#: nudge stands for the roundings of all the steps, so the leeway is wide; it has not been tried on a GPU.
 _LEEWAY = 1e3
 
 
@@ -21,22 +25,22 @@ class Disagreement(Exception):
     """A fast program's numbers aren't the plain one's."""
 
 
-def check_against_plain(f: Callable[..., Any], signature: Signature, call: Call, fast: Callable[[Call], Any]) -> None:
-    """Raise a `Disagreement` unless `fast`, which returns the state, does to a short form of the call what `f` does."""
+def check_against_plain(f: Callable[..., Any], signature: Signature, call: Call, fast: _Carry) -> None:
+    """Raise a `Disagreement` unless `fast`, a `carry`, does to a short form of the call what `f` does."""
     running = call.members[call.running[call.members]]
     few = running[np.unique(np.linspace(0, len(running) - 1, _MEMBERS).astype(int))]
     fixed, state = jax.tree.map(lambda leaf: leaf[few], (call.fixed, call.state))
     plain = Kernel(f, Plan(), signature, plain=True)
     shared, shapes = call.shortened(call.shared), plain.results[1]
 
-    def outcome(carry: Callable[[Call], Any], state: Any) -> Any:
+    def outcome(carry: _Carry, state: PyTree) -> PyTree:
         records = {name: np.zeros((len(few), *like.shape), like.dtype) for name, like in shapes.items()}
         wanted = {name: Wanted(array, slice(0, array.shape[1]), slice(None)) for name, array in records.items()}
         trial = Call(shared, fixed, jax.tree.map(np.array, state), np.arange(len(few)), np.ones(len(few), bool), wanted)
-        return call.judged(on_host(carry(trial._replace(stopped=call.stopped)))), records
+        return call.judged(on_host(carry(trial._replace(stopped=call.stopped))[0])), records
 
     with on_cpu():
-        right, nudged = (outcome(lambda c: plain.carry(c)[0], s) for s in (state, jax.tree.map(_nudged, state)))
+        right, nudged = outcome(plain.carry, state), outcome(plain.carry, jax.tree.map(_nudged, state))
     found = jax.tree.leaves_with_path(outcome(fast, state))
     for (path, given), *expected in zip(found, *map(jax.tree.leaves, (right, nudged)), strict=True):
         if not _agrees(given, *expected):

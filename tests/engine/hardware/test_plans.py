@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import jaxlyap as jl
-from jaxlyap.backends.ir.graph import Declined
 from jaxlyap.backends.native import kernel, machine
 from tests import oracles
 from tests.oracles import HENON_HEILES_START as X0
@@ -82,9 +81,13 @@ def _raising(error):
     return raises
 
 
-@pytest.mark.parametrize(("module", "name"), [(machine, "host"), (kernel, "module_for")], ids=["early", "late"])
-def test_xla_runs_what_is_declined(no_kernels, monkeypatch, module, name):
-    monkeypatch.setattr(module, name, _raising(Declined("of a test")))
+@pytest.mark.parametrize(
+    "processor",
+    [("powerpc64le-unknown-linux-gnu", "pwr9", ""), ("x86_64-unknown-linux-gnu", "ivybridge", "+avx,-fma")],
+    ids=["another kind", "no FMA"],
+)
+def test_xla_runs_it_on_a_processor_without_kernels(no_kernels, monkeypatch, processor):
+    monkeypatch.setattr(machine, "host", lambda: machine.Processor(*processor))
     found = jl.spectrum(LOGISTIC, POINTS, 1)
     assert found.settings.backend == "xla"
     np.testing.assert_allclose(found.exponents, np.log(4 - 8 * POINTS), atol=1e-14)

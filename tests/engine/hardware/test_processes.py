@@ -26,7 +26,6 @@ import sys, time, warnings
 import jax
 import numpy as np
 import jaxlyap as jl
-from jaxlyap.engine.hardware import kernel
 from jaxlyap.engine.storage import checkpoint
 
 QUICK = {"integrator": "leapfrog"}
@@ -36,21 +35,9 @@ DEVICES = """
 jax.config.update("jax_num_cpu_devices", 3)
 MODEL = jl.models.HenonHeiles()
 MANY = np.asarray(MODEL.initial_state()) * np.linspace(0.9, 1, 131)[:, None]
-used, original = set(), kernel.Kernel._on
-
-def watched(self, device):
-    compiled = original(self, device)
-    def call(*arguments):
-        used.update(*(sharding.device_set for sharding in compiled._program.output_shardings))
-        return compiled(*arguments)
-    return call
-
-kernel.Kernel._on = watched
-for count in (1, 2, 3):
-    kernel.devices = lambda: jax.local_devices()[:count]
-    used.clear()
-    jl.spectrum(MODEL, MANY, 20, **QUICK).save(f"{count}.nc")
-    assert len(used) == count, used
+jl.spectrum(MODEL, MANY, 20, **QUICK).save("all.nc")
+with jax.default_device(jax.local_devices()[2]):
+    jl.spectrum(MODEL, MANY, 20, **QUICK).save("third.nc")
 """
 
 HOSTS = """
@@ -95,7 +82,7 @@ def assert_close(result, expected, tolerance=1e-11):
 
 
 @pytest.mark.slow
-def test_one_two_and_three_devices(tmp_path, monkeypatch):
+def test_a_cpu_that_is_three_devices(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXLYAP_PLAN", "plain")  # native kernels have threads, and no devices
     with start(DEVICES, tmp_path) as child:
         try:
@@ -103,8 +90,8 @@ def test_one_two_and_three_devices(tmp_path, monkeypatch):
         finally:
             child.kill()
     expected = jl.spectrum(MODEL, MANY, 20, **QUICK)
-    for count in (1, 2, 3):
-        assert_close(jl.load(tmp_path / f"{count}.nc"), expected)
+    for name in ("all.nc", "third.nc"):
+        assert_close(jl.load(tmp_path / name), expected)
 
 
 def addresses(child):

@@ -19,8 +19,11 @@ needs_mosaic = pytest.mark.skipif(not threads.can_run_on(A100), reason="this jax
 
 @pytest.fixture
 def interpreted(monkeypatch, no_kernels):
+    from jax._src.pallas.mosaic_gpu.interpret.params import InterpretGPUParams
+    from jax.experimental.pallas import mosaic_gpu
+
     monkeypatch.setattr(threads, "can_run_on", lambda device: True)
-    monkeypatch.setattr(threads, "in_threads", functools.partial(threads.in_threads, interpret=True))
+    monkeypatch.setattr(mosaic_gpu, "kernel", functools.partial(mosaic_gpu.kernel, interpret=InterpretGPUParams()))
 
 
 @needs_mosaic
