@@ -48,9 +48,8 @@ gpu-report:  ## what direct calls would do on an A100, from JAX's CUDA compiler;
 	$(MAKE) .venv-gpu/installed-gpu-report PYTHON=$(NEWEST) VENV=.venv-gpu
 	.venv-gpu/bin/python -m experiments.benchmarks.gpu
 
-api: $(VENV)/installed  ## write docs/api.md from the docstrings, and the command's copy of its flags
+api: $(VENV)/installed  ## write docs/api.md from the docstrings
 	$(BIN)/python docs/make_api.py
-	$(BIN)/python -c 'from jaxlyap.cli.flags import COPY, as_json; COPY.write_text(as_json())'
 
 clean:
 	rm -rf .venv .venv-*

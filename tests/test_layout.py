@@ -63,7 +63,7 @@ def test_importing_the_package_loads_nothing_heavy():
 ROOMS = {
     "engine": {"steppers", "checks", "hardware", "storage", "driver", "planning", "runs"},
     "analysis": {"exponents", "vectors", "indicators", "orbits", "gradients"},
-    "io": {"results", "inputs", "jobs"},
+    "io": {"results", "inputs"},
 }
 #: A public function that shares a file with the one that it is a form of.
 TOGETHER = {"section_of": "section", "to_xarray": "layout"}

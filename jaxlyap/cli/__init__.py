@@ -17,10 +17,11 @@ _MISTAKE, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code: 0, 1 if every orbit failed, or 2 for a mistake."""
     tolerate_encodings()
+    words = sys.argv[1:] if arguments is None else list(arguments)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            code = dispatch(sys.argv[1:] if arguments is None else list(arguments))
+            code = dispatch(words)
         sys.stdout.flush()
     except KeyboardInterrupt:
         return _INTERRUPTED
@@ -29,7 +30,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _PIPE_CLOSED
     except Exception as error:
-        if (message := explain(error)) is None or os.environ.get("JAXLYAP_TRACEBACK"):
+        message = explain(error, words)
+        if message is None or os.environ.get("JAXLYAP_TRACEBACK"):
             raise
         print(f"jaxlyap: error: {message}", file=sys.stderr)
         return _MISTAKE

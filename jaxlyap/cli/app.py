@@ -5,11 +5,13 @@ from json import dumps
 from pathlib import Path
 from typing import Annotated, Any
 
-from cyclopts import App, CycloptsError, Group, Parameter
+from cyclopts import App, Group, Parameter
 
 from .. import __version__
-from .suggestions import as_parameter, check_start
-from .verbs import SUMMARIES, make_verb
+from .jobs.keys import VERBS
+from .jobs.values import parse
+from .mistakes import check_start
+from .verbs import make_verb
 
 _HELP = """Lyapunov spectra, covariant Lyapunov vectors and chaos indicators.
 
@@ -22,35 +24,42 @@ def dispatch(arguments: list[str]) -> int:
     app = App(name="jaxlyap", help=_HELP, version=f"jaxlyap {__version__}", help_format="plaintext")
     analyses, others = Group("Analyses", sort_key=0), Group("Models and files", sort_key=1)
     app["--help"].group = app["--version"].group = Group("Options", sort_key=2)
-    for place, verb in enumerate(SUMMARIES):
+    for place, verb in enumerate(VERBS):
         # Only the verb that is called needs its flags.
         function = make_verb(verb) if verb in arguments else lambda: None
-        app.command(function, name=verb, help=SUMMARIES[verb], group=analyses, sort_key=place)
+        app.command(function, name=verb, help=VERBS[verb].summary, group=analyses, sort_key=place)
     functions: tuple[Any, ...] = (models, run, show, plot, check)
     for place, function in enumerate(functions):
         app.command(function, group=others, sort_key=place)
     check_start(arguments, list(app))
-    try:
-        command, bound, _ = app.parse_args(arguments, print_error=False, exit_on_error=False)
-    except CycloptsError as error:
-        if message := as_parameter(error, arguments):
-            raise ValueError(message) from None
-        raise
+    command, bound, _ = app.parse_args(arguments, print_error=False, exit_on_error=False)
     return command(*bound.args, **bound.kwargs) or 0
 
 
 def models() -> None:
     """List the built-in models, with their coordinates and parameters."""
+    from ..arguments import listed
     from ..models import MODELS
 
     for name, model in MODELS.items():
         system = model()
-        coordinates = system.coordinates or ()
-        listed = coordinates if len(coordinates) <= 8 else (*coordinates[:2], "...", coordinates[-1])
-        parameters = [f"{p.name}{_default(p.default)}" for p in inspect.signature(model).parameters.values()]
-        print(f"{name:22}{(model.__doc__ or '').splitlines()[0].partition('). ')[0].removesuffix(').')}).")
-        print(f"{'':22}{system.kind.__name__} of ({', '.join(listed)}); dt={system.dt:g}, tau={system.tau:g}")
+        state = listed(system.coordinates or ())
+        title = (model.__doc__ or "").splitlines()[0].partition("). ")[0].removesuffix(").")  # up to its citation
+        parameters = [_with_default(p.name, p.default) for p in inspect.signature(model).parameters.values()]
+        print(f"{name:22}{title}).")
+        print(f"{'':22}{system.kind.__name__} of ({state}); dt={system.dt:g}, tau={system.tau:g}")
         print(f"{'':22}parameters: {' '.join(parameters)}\n")
+
+
+def _with_default(name: str, value: Any) -> str:
+    """A parameter as --param would set it to this value. Long text, such as a sequence, is left out."""
+    import numpy as np
+
+    if value is None or (isinstance(value, str) and len(value) > 12):
+        return name
+    if isinstance(value, str | bool):
+        return f"{name}={str(value).lower()}"
+    return f"{name}=" + ",".join(f"{x:.6g}" for x in np.atleast_1d(value))
 
 
 def check(*, json: Switch = False) -> int:
@@ -68,24 +77,14 @@ def check(*, json: Switch = False) -> int:
     return int(not found["ok"])
 
 
-def _default(value: Any) -> str:
-    import numpy as np
-
-    if value is None or (isinstance(value, str) and len(value) > 12):
-        return ""
-    if isinstance(value, str | bool):
-        return f"={str(value).lower()}"
-    return "=" + ",".join(f"{x:.6g}" for x in np.atleast_1d(value))
-
-
 def run(job: Path, /) -> int:
     """Run a job file.
 
     Args:
         job: a TOML file with the tables [model], [starts], [analysis] and [output], whose keys are the flags' names.
     """
-    from ..io.jobs.job import read_job
     from .execute import execute
+    from .jobs.job import read_job
 
     return execute(read_job(job), job)
 
@@ -120,12 +119,11 @@ def plot(
         coordinates: the plane in which to draw states, as in y,py.
     """
     from ..io import load
-    from ..io.jobs.values import parse
     from . import output
 
     result = load(file)
-    out = file.with_suffix(".png") if out is None else out
-    output.check_figure(out := out.expanduser())
+    out = (out or file.with_suffix(".png")).expanduser()
+    output.check_figure(out)
     if out.resolve() == file.resolve():
         raise ValueError(f"The figure would replace the result, {file}. Give --out another name.")
     given = {"member": member, "coordinates": coordinates}

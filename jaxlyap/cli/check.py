@@ -83,12 +83,13 @@ def _answers(device: Any, dtype: np.dtype) -> dict[str, Any]:
     with jax.default_device(device), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", LyapunovWarning)
         notes = []
-        for name, error in _KNOWN.items():
+        for name, measure in _KNOWN.items():
             try:
-                errors[name] = found if math.isfinite(found := error(dtype.name)) else None
-            except Exception as failure:
-                errors[name] = None
+                error = measure(dtype.name)
+            except Exception as failure:  # whatever a broken device raises belongs in the report
+                error = math.nan
                 notes.append(f"{name}: {type(failure).__name__}: {one_line(failure)[:400]}")
+            errors[name] = error if math.isfinite(error) else None
     notes += dict.fromkeys(one_line(warning.message) for warning in caught if warning.category is LyapunovWarning)
     ok = all(error is not None and error <= _ALLOWED[dtype.itemsize] for error in errors.values())
     memory = (device.memory_stats() or {}).get("bytes_limit")
@@ -99,17 +100,18 @@ def _answers(device: Any, dtype: np.dtype) -> dict[str, Any]:
 def _rates(backend: str, dtype: np.dtype) -> dict[str, float]:
     """Orbits per second on all of a back end's devices, by the ensemble's size, without the compiling."""
     rates: dict[str, float] = {}
-    model, seconds = _MODEL, 0.0
+    seconds = 0.0
     with jax.default_device(backend), warnings.catch_warnings(action="ignore", category=LyapunovWarning):
         for size in _SIZES:
             if seconds * 10 > _SECONDS:
                 break
-            starts = np.asarray(model.initial_state()) * np.linspace(1, 0.9, size)[:, None]
-            run = functools.partial(spectrum, model, starts, samples=0, dtype=dtype, progress=False)
-            run(t=model.tau)
+            starts = np.asarray(_MODEL.initial_state()) * np.linspace(1, 0.9, size)[:, None]
+            run = functools.partial(spectrum, _MODEL, starts, samples=0, dtype=dtype, progress=False)
+            run(t=_MODEL.tau)
             started = time.perf_counter()
             run(t=_LENGTH)
-            rates[str(size)] = size / (seconds := time.perf_counter() - started)
+            seconds = time.perf_counter() - started
+            rates[str(size)] = size / seconds
     return rates
 
 
@@ -143,15 +145,12 @@ def report() -> dict[str, Any]:
 
 def as_lines(found: dict[str, Any]) -> list[str]:
     """The report for people."""
-    rows = [
-        (
-            f"{device['name']} ({device['kind']}{', ' + format_bytes(device['memory']) if device['memory'] else ''})",
-            *("failed" if error is None else f"{error:.0e}" for error in device["errors"].values()),
-            "yes" if device["ok"] else "NO",
-        )
-        for device in found["devices"]
-    ]
-    notes = [f"{device['name']}: {note}" for device in found["devices"] for note in device["notes"]]
+    rows, notes = [], []
+    for device in found["devices"]:
+        memory = f", {format_bytes(device['memory'])}" if device["memory"] else ""
+        errors = ["failed" if error is None else f"{error:.0e}" for error in device["errors"].values()]
+        rows.append((f"{device['name']} ({device['kind']}{memory})", *errors, "yes" if device["ok"] else "NO"))
+        notes += [f"{device['name']}: {note}" for note in device["notes"]]
     rates = found["orbits_per_second"]
     speeds = [
         (f"{size:,}", *(f"{own[str(size)]:,.0f}" if str(size) in own else "-" for own in rates.values()))

@@ -34,7 +34,9 @@ def own_gpus(environment: Mapping[str, str]) -> list[int] | None:
     seen = list(range(len(listed.split(","))))
     if "SLURM_GPUS_PER_TASK" in environment or len(seen) < int(environment.get("SLURM_GPUS_ON_NODE", 0)):
         return seen
-    return seen[place::tasks] or [place % len(seen)] if tasks else None
+    if not tasks:
+        return None
+    return seen[place::tasks] or [place % len(seen)]  # more tasks than GPUs share them
 
 
 def _place_on_node(environment: Mapping[str, str]) -> tuple[int, int]:

@@ -7,20 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis import Result
+from .. import analysis
 from ..engine.hardware.processes import exchange, processes
 from ..engine.storage.destination import check_destination
 from ..io import check_writable, load, named, save
-from ..io.jobs.job import Job
-from ..io.jobs.keys import ANALYSES, analysis_keys
 from ..systems import sweep
 from .cluster import join_processes, wants_processes
 from .environment import keep_compilations, showing_log
-from .model import make_system, sweep_values
+from .jobs.job import Job
+from .jobs.keys import VERBS
+from .model import make_system
 from .output import check_figure, save_figure, show
 from .presets import with_presets
-from .starts import make_starts
+from .starts import make_starts, sweep_values
 
+ANALYSES = {verb: getattr(analysis, verb.replace("-", "_")) for verb in VERBS}
 #: The analyses whose records can outgrow the memory, and so go to the disk as they come.
 _STREAMED = ("trajectory", "clvs", "section", "windowed")
 
@@ -56,7 +57,7 @@ def execute(job: Job, source: Path | None = None) -> int:
     return 0 if np.any(result.ok) else 1
 
 
-def _compute(job: Job) -> tuple[Result, bool]:
+def _compute(job: Job) -> tuple[analysis.Result, bool]:
     """The result, and whether it is in its file already."""
     swept = sweep_values(job)
     system, names = make_system(job, swept)
@@ -71,7 +72,9 @@ def _compute(job: Job) -> tuple[Result, bool]:
     elif swept:
         system = sweep(system, **swept)
     result = ANALYSES[job.verb](system, make_starts(job, system), **keywords)
-    return (named(result, names), False) if names else (result, "out" in keywords)
+    if names:  # a file that was streamed lacks them
+        return named(result, names), False
+    return result, "out" in keywords
 
 
 def _netcdf(job: Job) -> bool:
@@ -80,16 +83,22 @@ def _netcdf(job: Job) -> bool:
 
 def _check_outputs(job: Job, source: Path | None) -> None:
     """Refuse, before the run, a file that can't be written, or that would replace another file of the job."""
-    if "checkpoint" in job.output and "progress" not in analysis_keys(job.verb):
+    if "checkpoint" in job.output and "progress" not in VERBS[job.verb].keys:
         raise ValueError(f"{job.verb} runs no orbit, so it has no checkpoint.")
-    inputs = {"states": job.starts.get("states"), "sequence": job.model.get("sequence")}
-    inputs["the model"] = job.system.rpartition(":")[0]
-    taken = {job.path(name).resolve(): role for role, name in inputs.items() if name and len(name) < 250}
-    taken |= {source.resolve(): "the job"} if source else {}
-    for role in ("out", "plot", "checkpoint"):
+    inputs = {
+        "states": job.starts.get("states"),
+        "sequence": job.model.get("sequence"),
+        "the model": job.system.rpartition(":")[0],
+    }
+    # A sequence may be the bases themselves, and too long for a file's name.
+    roles = {job.path(name).resolve(): role for role, name in inputs.items() if name and len(name) < 250}
+    if source:
+        roles[source.resolve()] = "the job"
+    for role, check in {"out": check_writable, "plot": check_figure, "checkpoint": check_writable}.items():
         if path := job.output.get(role):
-            (check_figure if role == "plot" else check_writable)(path)
-            if (other := taken.setdefault(path.resolve(), role)) != role:
+            check(path)
+            other = roles.setdefault(path.resolve(), role)
+            if other != role:
                 raise ValueError(f"{role} and {other} are the same file, {path}. Give {role} another name.")
     if _netcdf(job):
         check_destination(job.output["out"])

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import os
 import re
 from typing import Any
 
@@ -10,26 +11,17 @@ import numpy as np
 from ..arguments import nearest
 from ..engine.hardware.memory import check_fits, check_vectors
 from ..io import read_sequences
-from ..io.jobs.job import Job
-from ..io.jobs.values import MAX_POINTS, count, spaced
 from ..models import MODELS
 from ..systems import Delay, Flow, Hamiltonian, Map, System, stack, sweep
+from .jobs.job import Job
 from .presets import vector_count
 from .user_file import read_object
 
 _KINDS = {"hamiltonian": Hamiltonian, "flow": Flow, "map": Map, "delay": Delay}
 #: The keys that describe a function in a file.
 _OF_A_FUNCTION = {"kind", "driven", "wrap", "shape", "complex", "delays"}
-#: With its name, and its copies in a run.
+#: A rough allowance for one component of the state: its name, and its copies in a run.
 _BYTES_OF_A_COMPONENT = 100.0
-
-
-def sweep_values(job: Job) -> dict[str, Any]:
-    """The values of each parameter that the job sweeps."""
-    swept = job.model.get("sweep", {})
-    if any(count(axis) > MAX_POINTS for axis in swept.values()):
-        raise ValueError(f"The sweep has more than the limit of {MAX_POINTS:,} values.")
-    return {name: spaced(axis) for name, axis in swept.items()}
 
 
 def make_system(job: Job, swept: dict[str, Any]) -> tuple[System, list[str]]:
@@ -38,8 +30,9 @@ def make_system(job: Job, swept: dict[str, Any]) -> tuple[System, list[str]]:
     if both := values.keys() & swept.keys():
         raise ValueError(f"{both.pop()} is both set and swept. Leave one out.")
     is_class = isinstance(source, type) and issubclass(source, System)
-    if (is_class or isinstance(source, System)) and (given := job.model.keys() & _OF_A_FUNCTION):
-        raise ValueError(f"{given.pop()} describes a function in a file, but {job.system} is a whole system.")
+    misplaced = job.model.keys() & _OF_A_FUNCTION
+    if misplaced and (is_class or isinstance(source, System)):
+        raise ValueError(f"{misplaced.pop()} describes a function in a file, but {job.system} is a whole system.")
     if job.model.keys() & {"sequence", "record"}:
         if not is_class or "sequence" not in inspect.signature(source).parameters:
             raise ValueError(f"{job.system} takes no sequence; pbd does.")
@@ -48,8 +41,9 @@ def make_system(job: Job, swept: dict[str, Any]) -> tuple[System, list[str]]:
         systems = [_construct(job, source, values | {"sequence": bases}) for bases in sequences.values()]
         return (systems[0], []) if len(systems) == 1 else (stack(systems), list(sequences))
     if is_class:
-        if isinstance(sites := values.get("n"), int | float) and 1000 < sites < np.inf:
-            _check_size(job, int(sites) * (1 + issubclass(source, Hamiltonian)))
+        sites = values.get("n")
+        if isinstance(sites, int | float) and sites > 1000:
+            _check_size(job, 2 * int(sites) if issubclass(source, Hamiltonian) else int(sites))
         return _construct(job, source, values), []
     if isinstance(source, System):
         return _changed(source, values), []
@@ -92,18 +86,23 @@ def _construct(job: Job, model: type[System], values: dict[str, Any]) -> System:
 
 def _changed(system: System, values: dict[str, Any]) -> System:
     """A ready system with some of its numbers replaced."""
-    if values and system.shape:
+    if not values:
+        return system
+    if system.shape:
         raise ValueError("param can't change a batch of systems. Set the value in the file.")
-    return sweep(system, **{name: np.array([value]) for name, value in values.items()}).member(0) if values else system
+    return sweep(system, **{name: np.array([value]) for name, value in values.items()}).member(0)
 
 
 def _wrapped(job: Job, function: Any, values: dict[str, Any]) -> System:
+    """The system of a bare function, as the job's keys describe it."""
     kind = job.model.get("kind", "delay" if "delays" in job.model else "hamiltonian").lower()
     if kind not in _KINDS:
         raise ValueError(f"There is no kind {kind!r}. {nearest(kind, _KINDS)}")
     driven, wrap = job.model.get("driven", False), job.model.get("wrap", [])
-    arguments = ["t"] * driven + (["q", "p"] if kind == "hamiltonian" else ["x"])
-    arguments += ["past"] * (kind == "delay") + ["params"] * bool(values)
+    state = {"hamiltonian": ["q", "p"], "delay": ["x", "past"]}.get(kind, ["x"])
+    arguments = ["t", *state] if driven else state
+    if values:
+        arguments.append("params")
     try:
         inspect.signature(function).bind(*arguments)
     except TypeError:
@@ -124,7 +123,7 @@ def _wrapped(job: Job, function: Any, values: dict[str, Any]) -> System:
 
 def _sequences(job: Job) -> dict[str, str]:
     given, record = job.model.get("sequence", ""), job.model.get("record")
-    is_text = re.fullmatch("[ACGTacgt]*", given) or (given.isalpha() and not _exists(job, given))
+    is_text = re.fullmatch("[ACGTacgt]*", given) or (given.isalpha() and not os.path.exists(job.path(given)))
     if record is not None and is_text:
         raise ValueError("record picks one sequence from a file, but sequence names no file.")
     if is_text:
@@ -138,7 +137,3 @@ def _sequences(job: Job) -> dict[str, str]:
                 "chains of one length. Pick one with --record."
             )
     return sequences
-
-
-def _exists(job: Job, name: str) -> bool:
-    return len(name) < 250 and job.path(name).exists()

@@ -1,9 +1,10 @@
 """Printing and drawing a result."""
 
 import dataclasses
+import itertools
 import json
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -32,31 +33,35 @@ def _json(value: Any) -> Iterator[str]:
     if dataclasses.is_dataclass(value):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, Mapping):
-        yield "{"
-        for i, (name, part) in enumerate(value.items()):
-            yield f"{', ' * bool(i)}{json.dumps(str(name))}: "
-            yield from _json(part)
-        yield "}"
+        entries = (itertools.chain([json.dumps(str(name)), ": "], _json(part)) for name, part in value.items())
+        yield from _joined(entries, "{}")
     elif value is None or isinstance(value, str):
         yield json.dumps(value)
     elif isinstance(value, list | tuple):
         yield from _joined(map(_json, value))
-    elif np.iscomplexobj(array := np.asarray(value)):
-        yield from _json({"real": array.real, "imag": array.imag})
-    elif array.size <= _NUMBERS_AT_ONCE:
-        yield json.dumps(np.where(np.isfinite(array), array, None).tolist(), allow_nan=False)  # type: ignore[call-overload]
-    elif (rows := _NUMBERS_AT_ONCE // array[0].size) > 1:
-        yield from _joined(iter(["".join(_json(array[i : i + rows]))[1:-1]]) for i in range(0, len(array), rows))
+    elif np.iscomplexobj(value):
+        yield from _json({"real": np.real(value), "imag": np.imag(value)})
     else:
-        yield from _joined(map(_json, array))
+        yield from _numbers(np.asarray(value))
 
 
-def _joined(parts: Iterator[Iterator[str]]) -> Iterator[str]:
-    yield "["
+def _numbers(array: np.ndarray) -> Iterable[str]:
+    if array.size <= _NUMBERS_AT_ONCE:
+        return [json.dumps(np.where(np.isfinite(array), array, None).tolist())]  # type: ignore[call-overload]
+    rows = _NUMBERS_AT_ONCE // array[0].size
+    if rows < 2:
+        return _joined(map(_numbers, array))
+    blocks = ("".join(_numbers(array[i : i + rows])) for i in range(0, len(array), rows))
+    return _joined([block[1:-1]] for block in blocks)
+
+
+def _joined(parts: Iterable[Iterable[str]], brackets: str = "[]") -> Iterator[str]:
+    yield brackets[0]
     for i, part in enumerate(parts):
-        yield ", " * bool(i)
+        if i:
+            yield ", "
         yield from part
-    yield "]"
+    yield brackets[1]
 
 
 def check_figure(path: Path) -> None:

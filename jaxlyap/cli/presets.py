@@ -3,9 +3,9 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-from ..io.jobs.job import Job
-from ..io.jobs.values import Range
 from ..systems import Map, System
+from .jobs.job import Job
+from .jobs.values import Range
 
 
 class Preset(NamedTuple):
@@ -66,7 +66,8 @@ def with_presets(job: Job, system: System) -> Job:
     if job.verb == "periodic-orbit":
         if "period" not in given:
             raise ValueError("A periodic orbit needs its period, or a guess of it. Give --period.")
-        defaults |= {"energy": starts["energy"]} if "energy" in starts else {}
+        if "energy" in starts:
+            defaults["energy"] = starts["energy"]
     if job.verb == "chaos-map" and not (starts.keys() & {"grid", "states", "count"} or "sweep" in job.model):
         if preset.plane is not None and not system.shape:
             starts = preset.plane | starts
@@ -77,9 +78,11 @@ def with_presets(job: Job, system: System) -> Job:
 
 def vector_count(job: Job, length: int) -> int:
     """The tangent vectors that a job follows at the least, for a chain's state of this length."""
-    preset = PRESETS.get(job.system, Preset()).clvs if job.verb == "clvs" and "t" not in job.analysis else None
-    follows_all = job.verb in ("spectrum", "clvs", "convergence", "instantaneous") and "basis" not in job.analysis
-    return min(length, ((preset or {}) | job.analysis).get("k", length * follows_all))
+    settings = job.analysis
+    if job.verb == "clvs" and "t" not in settings:
+        settings = (PRESETS.get(job.system, Preset()).clvs or {}) | settings
+    follows_all = job.verb in ("spectrum", "clvs", "convergence", "instantaneous") and "basis" not in settings
+    return min(length, settings.get("k", length if follows_all else 0))
 
 
 def _length(job: Job, preset: Preset, system: System) -> dict[str, Any]:

@@ -29,4 +29,6 @@ def _stand_in(character: str) -> str:
     if name.startswith("GREEK"):
         return name.split()[-1].lower().replace("lamda", "lambda")
     plain = unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
-    return "^" * (name.startswith("SUPERSCRIPT") and plain.isdigit()) + plain or "?"
+    if name.startswith("SUPERSCRIPT") and plain.isdigit():
+        return f"^{plain}"
+    return plain or "?"

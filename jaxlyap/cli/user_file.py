@@ -24,17 +24,19 @@ def read_object(path: Path, name: str) -> Any:
         raise ValueError(f"{path} isn't Python source: {error}.") from None
     module = sys.modules[MODULE] = types.ModuleType(MODULE)
     module.__file__ = str(path)
-    if (folder := str(path.resolve().parent)) not in sys.path:
+    folder = str(path.resolve().parent)
+    if folder not in sys.path:
         sys.path.append(folder)
     try:
         exec(code, vars(module))
     except SystemExit:
         raise ValueError(f'{path} exits while it is read. Put its script under if __name__ == "__main__".') from None
     if name not in vars(module):
-        found = [key for key, value in vars(module).items() if _is_own(value)]
+        own = [key for key, value in vars(module).items() if _is_own(value)]
         fault = f"{path} defines no {name!r}." if name else f"Say which object to take, as in {path}:H."
-        raise ValueError(f"{fault} {nearest(name, found)}")
-    if not (callable(found := vars(module)[name]) or isinstance(found, System)):
+        raise ValueError(f"{fault} {nearest(name, own)}")
+    found = vars(module)[name]
+    if not (callable(found) or isinstance(found, System)):
         raise TypeError(f"{name} in {path} is of type {type(found).__name__}, but it must be a function or a system.")
     return found
 

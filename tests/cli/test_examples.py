@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import jaxlyap as jl
-from jaxlyap.io.jobs.job import read_job
+from jaxlyap.cli.jobs.job import read_job
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 #: The ensemble of each job. A section leaves out the forbidden points of its grid.

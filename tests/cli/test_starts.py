@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxlyap.io.jobs.keys import ANALYSES
+from jaxlyap.cli.execute import ANALYSES
 from jaxlyap.models import MODELS
 
 

@@ -9,9 +9,7 @@ from pathlib import Path
 import pytest
 
 import jaxlyap as jl
-from jaxlyap.cli import flags, main
-from jaxlyap.cli.verbs import SUMMARIES
-from jaxlyap.io.jobs.keys import ANALYSES
+from jaxlyap.cli import main
 
 SCRIPT = "import sys\nfrom jaxlyap.cli import main\nsys.exit(main())"
 
@@ -39,11 +37,6 @@ def test_another_programs_help_gets_the_whole_package(tmp_path):
     code = "from jaxlyap import *\nimport jax.numpy\nprint(jax.numpy.ones(1).dtype, models.HenonMap.__name__)"
     (script := tmp_path / "mine.py").write_text(code)
     assert python(script, "--help")[0] == "float64 HenonMap\n"
-
-
-def test_the_copy_of_the_flags_is_current():
-    assert list(SUMMARIES) == list(ANALYSES)
-    assert flags.COPY.read_text(encoding="utf-8") == flags.as_json(), "Run `make api`."
 
 
 @pytest.mark.parametrize(("encoding", "henon"), [("cp1252", "Hénon"), ("cp437", "Hénon"), ("ascii", "Henon")])

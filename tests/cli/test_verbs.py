@@ -12,7 +12,8 @@ import pytest
 
 import jaxlyap as jl
 from jaxlyap.cli import output
-from jaxlyap.io.jobs.keys import ANALYSES, analysis_keys
+from jaxlyap.cli.execute import ANALYSES
+from jaxlyap.cli.jobs.keys import VERBS as KNOWN
 from jaxlyap.models import MODELS
 
 HENON = jl.models.HenonMap()
@@ -80,10 +81,16 @@ def test_every_model_is_listed_and_runs(command, name):
 
 @pytest.mark.parametrize("verb", ANALYSES)
 def test_every_keyword_is_a_flag(command, verb):
-    keywords = [*inspect.signature(ANALYSES[verb]).parameters][2:]
-    assert set(keywords) - {"out", "checkpoint", "spread", "parameters", "energy"} <= analysis_keys(verb).keys()
+    parameters, keys = inspect.signature(ANALYSES[verb]).parameters, KNOWN[verb].keys
+    keywords = {"distributed" if name == "spread" else name for name in [*parameters][2:]}
+    assert keywords - {"out", "checkpoint", "parameters", "energy"} == keys.keys()
     text = command(f"{verb} --help").out
-    assert [name for name in analysis_keys(verb) if f"--{name.replace('_', '-')}" not in text] == []
+    assert [name for name in keys if f"--{name.replace('_', '-')}" not in text] == []
+    for name in keys.keys() & parameters.keys():
+        default = parameters[name].default
+        if type(default) in (int, float, str) and default != "default":
+            assert keys[name].help.endswith(f" By default {default}.")
+        assert default is not True or f"--no-{name.replace('_', '-')}" in text
 
 
 def test_help_and_version(command):

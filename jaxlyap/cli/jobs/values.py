@@ -1,17 +1,12 @@
 """The kinds of value in a job, and how they are written as text."""
 
 import json
-import math
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
-
-#: A range, a grid or a sweep of more points than this is a slip of the finger.
-MAX_POINTS = 100_000_000
-
 _NUMBER = r"[-+]?(?:(?:0|[1-9][0-9]{0,30})(?:\.[0-9]*)?|\.[0-9]+)(?:[eEdD][-+]?[0-9]{1,3})?"
+#: Lists that are nested more deeply are no array of anyone's, and might exhaust the stack.
 _DEEPEST = 8
 
 
@@ -53,39 +48,32 @@ def parse(text: str) -> Any:
             return text
     # Commas and spaces never both separate, so decimal commas can't pass for a longer list.
     for separator in (",", ":", "/", None):
-        if len(pieces := bare.split(separator)) > 1:
-            parts = [parse(piece) for piece in pieces]
-            if separator == ":":
-                return Range(*parts) if len(parts) == 3 else text
-            if separator == "/":
-                return parts[0] / parts[1] if len(parts) == 2 and _is_list(parts, is_number) and parts[1] else text
-            return text if list in map(type, parts) else parts
+        pieces = bare.split(separator)
+        if len(pieces) < 2:
+            continue
+        parts = [parse(piece) for piece in pieces]
+        if separator == ":":
+            return Range(*parts) if len(parts) == 3 else text
+        if separator == "/":
+            is_fraction = len(parts) == 2 and _is_list(parts, _is_number) and parts[1] != 0
+            return parts[0] / parts[1] if is_fraction else text
+        return text if list in map(type, parts) else parts
     return text
-
-
-def spaced(values: Range | list[Any] | float) -> np.ndarray:
-    """The values of a sweep or of a grid's axis."""
-    if isinstance(values, Range):
-        return np.linspace(values.start, values.stop, int(values.points))
-    return np.atleast_1d(np.asarray(values, float))
-
-
-def count(values: Range | list[Any] | float) -> int:
-    """How many those are."""
-    return int(values.points) if isinstance(values, Range) else len(values) if isinstance(values, list) else 1
 
 
 def as_integers(value: Any) -> Any:
     """A value with each float in it, such as 1e3, made an integer."""
-    return list(map(as_integers, value)) if type(value) is list else int(value) if type(value) is float else value
+    if type(value) is list:
+        return [as_integers(part) for part in value]
+    return int(value) if type(value) is float else value
 
 
-def is_number(value: Any) -> bool:
-    return type(value) in (int, float) and abs(value) < 1e300 and math.isfinite(value)
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) < 1e300
 
 
 def _is_whole(value: Any) -> bool:
-    return is_number(value) and value == int(value) and abs(value) < 2**63
+    return _is_number(value) and value == int(value) and abs(value) < 2**63
 
 
 def _is_list(value: Any, fits: Callable[[Any], bool]) -> bool:
@@ -95,7 +83,7 @@ def _is_list(value: Any, fits: Callable[[Any], bool]) -> bool:
 def _shape(value: Any, depth: int = 0) -> tuple[int, ...] | None:
     """The shape of a number or of rectangular lists of them, else None."""
     if type(value) is not list or not value or depth > _DEEPEST:
-        return () if is_number(value) else None
+        return () if _is_number(value) else None
     shape, *others = {_shape(part, depth + 1) for part in value}
     return None if others or shape is None else (len(value), *shape)
 
@@ -105,7 +93,7 @@ def _is_array(value: Any) -> bool:
 
 
 def _is_range(value: Any) -> bool:
-    return isinstance(value, Range) and _is_list([*value], is_number) and _is_whole(value.points) and value.points > 0
+    return isinstance(value, Range) and _is_list([*value], _is_number) and _is_whole(value.points) and value.points > 0
 
 
 def _is_text(value: Any) -> bool:
@@ -121,28 +109,30 @@ def _is_coordinate(value: Any) -> bool:
 
 
 def _is_length(value: Any) -> bool:
-    return is_number(value) or value == "auto"
+    return _is_number(value) or value == "auto"
 
 
-def _is_columns(value: Any) -> bool:
-    return _is_list(value, lambda part: _is_whole(part) or _is_list(part, _is_whole))
+def _is_indices(value: Any) -> bool:
+    return _is_whole(value) or _is_list(value, _is_whole)
 
 
-NUMBER = Kind("one number", "NUMBER", is_number)
+def _is_groups(value: Any) -> bool:
+    return _is_list(value, _is_indices)
+
+
+NUMBER = Kind("one number", "NUMBER", _is_number)
 WHOLE = Kind("a whole number", "INTEGER", _is_whole, whole=True)
 SWITCH = Kind("true or false", "", lambda value: type(value) is bool)
 TEXT = Kind("text", "TEXT", _is_text, verbatim=True)
 PATH = Kind("a file's name", "FILE", _is_text, verbatim=True)
 ARRAY = Kind("numbers separated by commas, or rows of one length", "NUMBERS", _is_array)
 COORDINATE = Kind("a coordinate's name or index", "NAME", _is_coordinate, whole=True)
-INDICES = Kind(
-    "indices separated by commas", "INDICES", lambda value: _is_whole(value) or _is_list(value, _is_whole), whole=True
-)
-GROUPS = Kind("groups of columns, such as [[0],[1,2]]", "GROUPS", _is_columns, whole=True)
+INDICES = Kind("indices separated by commas", "INDICES", _is_indices, whole=True)
+GROUPS = Kind("groups of columns, such as [[0],[1,2]]", "GROUPS", _is_groups, whole=True)
 SWITCH_OR_GROUPS = Kind(
-    "true, false or groups of columns", "", lambda value: SWITCH.fits(value) or _is_columns(value), whole=True
+    "true, false or groups of columns", "", lambda value: SWITCH.fits(value) or _is_groups(value), whole=True
 )
-BYTES = Kind("an amount such as 500MB", "SIZE", lambda value: is_number(value) or _is_text(value), verbatim=True)
+BYTES = Kind("an amount such as 500MB", "SIZE", lambda value: _is_number(value) or _is_text(value), verbatim=True)
 LENGTHS = Kind(
     "a length of time, auto, or two of those",
     "LENGTHS",

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxlyap.io.jobs.job import MAX_BYTES, Job, read_job
-from jaxlyap.io.jobs.keys import ANALYSES, tables
-from jaxlyap.io.jobs.values import Range, parse
+from jaxlyap.cli.jobs.job import MAX_BYTES, Job, read_job
+from jaxlyap.cli.jobs.keys import VERBS, tables
+from jaxlyap.cli.jobs.values import Range, parse
 
 JOB = """\
 # Hénon-Heiles
@@ -142,7 +142,7 @@ def test_fuzz_damaged_files(path, edits):
     check_read_or_refused(path, content)
 
 
-KEYS = [(verb, table, name) for verb in ANALYSES for table, keys in tables(verb).items() for name in keys]
+KEYS = [(verb, table, name) for verb in VERBS for table, keys in tables(verb).items() for name in keys]
 VALUES = st.recursive(
     st.sampled_from(["true", "inf", "nan", "1979-05-27", "1e400", "9" * 400])
     | st.integers().map(str)

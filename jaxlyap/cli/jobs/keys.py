@@ -1,10 +1,10 @@
-"""Every key of a job. Each is also a flag of the command, and those of an analysis are its function's keywords."""
+"""Every key of a job. Each is also a flag of the command, and those of an analysis are its function's keywords.
 
-import inspect
-from collections.abc import Callable
-from typing import Any, NamedTuple
+This is plain data, so that the help needn't wait for JAX. A test holds it to the functions' signatures.
+"""
 
-from ... import analysis
+from typing import NamedTuple
+
 from . import values as kinds
 
 
@@ -12,23 +12,6 @@ class Key(NamedTuple):
     kind: kinds.Kind
     help: str
 
-
-ANALYSES: dict[str, Callable[..., Any]] = {
-    "trajectory": analysis.trajectory,
-    "spectrum": analysis.spectrum,
-    "clvs": analysis.clvs,
-    "convergence": analysis.convergence,
-    "sali": analysis.sali,
-    "gali": analysis.gali,
-    "megno": analysis.megno,
-    "fli": analysis.fli,
-    "ftle": analysis.ftle,
-    "windowed": analysis.windowed,
-    "section": analysis.section,
-    "periodic-orbit": analysis.periodic_orbit,
-    "instantaneous": analysis.instantaneous,
-    "chaos-map": analysis.chaos_map,
-}
 
 MODEL = {
     "param": Key(kinds.PARAMETERS, "A parameter, as in rho=30. Repeat it for more."),
@@ -56,10 +39,10 @@ STARTS = {
     "count": Key(kinds.WHOLE, "How many of those random starts."),
 }
 
-#: The keywords of single analyses.
-_OWN = {
+#: The keywords of the analyses.
+_KEYWORDS = {
     "t": Key(kinds.NUMBER, "The length of the run. By default a few seconds' work for a built-in model, else 1000."),
-    "transient": Key(kinds.NUMBER, "A time run first, and not counted."),
+    "transient": Key(kinds.NUMBER, "A time run first, and not counted. By default 0."),
     "samples": Key(kinds.WHOLE, "How many times to record."),
     "save_every": Key(kinds.NUMBER, "The time between samples."),
     "max_transient": Key(kinds.NUMBER, "Where an automatic transient gives up."),
@@ -70,32 +53,19 @@ _OWN = {
     "memory": Key(kinds.BYTES, "A bound on the working storage, such as 500MB."),
     "groups": Key(kinds.GROUPS, "Columns with equal exponents, as in 1,2 or [[1,2],[3,4]]."),
     "threshold": Key(kinds.NUMBER, "The value at which an orbit stops."),
-    "indicator": Key(kinds.TEXT, "sali, gali, megno, fli, ftle, or exponent for the largest one."),
+    "indicator": Key(kinds.TEXT, "sali, gali, megno, fli, ftle, or exponent for the largest one. By default sali."),
     "backward": Key(kinds.SWITCH, "Follow the orbits into the past."),
     "window": Key(kinds.NUMBER, "The length of a window. By default t/50."),
     "stride": Key(kinds.NUMBER, "The time from one window's start to the next. By default a window."),
     "n": Key(kinds.WHOLE, "How many crossings. By default 1000."),
-    "coordinate": Key(kinds.COORDINATE, "The coordinate that is fixed on the section."),
-    "value": Key(kinds.NUMBER, "Its value there."),
-    "direction": Key(kinds.WHOLE, "1 where it rises, -1 where it falls, 0 for both."),
+    "coordinate": Key(kinds.COORDINATE, "The coordinate that is fixed on the section. By default 0."),
+    "value": Key(kinds.NUMBER, "Its value there. By default 0."),
+    "direction": Key(kinds.WHOLE, "1 where it rises, -1 where it falls, 0 for both. By default 1."),
     "t_max": Key(kinds.NUMBER, "The longest time to run. By default 1000 n."),
     "period": Key(kinds.NUMBER, "In place of a surface, take the state at each multiple of this time."),
     "segments": Key(kinds.WHOLE, "How many pieces of the orbit are shot separately. By default 16, or each iterate."),
-    "max_iterations": Key(kinds.WHOLE, "Where Newton's method gives up."),
+    "max_iterations": Key(kinds.WHOLE, "Where Newton's method gives up. By default 100."),
     "along": Key(kinds.SWITCH, "The starts are one guess: states evenly spaced in time along the orbit."),
-}
-
-#: Where one analysis means something else by a keyword.
-_EXCEPTIONS = {
-    "clvs": {"transient": Key(kinds.LENGTHS, "One length, forward,backward, or auto.")},
-    "ftle": {"t": Key(kinds.NUMBER, "The time over which the exponents are taken. By default 10.")},
-    "instantaneous": {"t": Key(kinds.NUMBER, "The time, for a driven system.")},
-    "periodic-orbit": {
-        "period": Key(kinds.ARRAY, "A guess of the period. It is kept for a map, a forcing, or H with no --energy."),
-    },
-}
-
-_COMMON = {
     "k": Key(kinds.WHOLE, "How many tangent vectors."),
     "dt": Key(kinds.NUMBER, "The time step; negative to run backwards. By default the model's own, else from tol."),
     "integrator": Key(kinds.TEXT, "A scheme's name, such as aba864, gauss8 or dop853."),
@@ -117,14 +87,71 @@ OUTPUT = {
 }
 
 
-def analysis_keys(verb: str) -> dict[str, Key]:
-    """The keys of one analysis: its function's own keywords, then the common ones if it takes them."""
-    known = _COMMON | _OWN | _EXCEPTIONS.get(verb, {})
-    own, taken = (inspect.signature(f).parameters for f in (inspect.unwrap(ANALYSES[verb]), ANALYSES[verb]))
-    names = [*own, *(name for name in _COMMON if {"distributed": "spread"}.get(name, name) in taken)]
-    return {name: known[name] for name in names if name in known}
+class Verb(NamedTuple):
+    """An analysis of the command. It calls the package's function of the same name."""
+
+    summary: str
+    keys: dict[str, Key]
+
+
+def _verb(summary: str, names: str, **own: Key) -> Verb:
+    """A verb with these keywords. `own` describes those by which it means something else than the others do."""
+    return Verb(summary, {name: own.get(name, _KEYWORDS[name]) for name in names.split()})
+
+
+#: The keywords of an analysis that follows an orbit, of one that carries vectors along it too, and of an indicator.
+_ORBIT = "dt integrator tol tau t0 key dtype progress distributed"
+_TANGENT = "dt integrator tol tau t0 key basis dtype progress distributed"
+_INDICATOR = f"threshold transient samples save_every {_TANGENT}"
+
+VERBS = {
+    "trajectory": _verb("States along an orbit.", f"t save_every transient {_ORBIT}"),
+    "spectrum": _verb("Lyapunov exponents, with error bars.", f"t transient samples k {_TANGENT}"),
+    "clvs": _verb(
+        "Covariant Lyapunov vectors, and their exponents.",
+        f"t transient max_transient save_every centre_correction retroactive along_flow vectors memory k {_TANGENT}",
+        transient=Key(kinds.LENGTHS, "One length, forward,backward, or auto. By default auto."),
+    ),
+    "convergence": _verb(
+        "How fast two copies of the vectors meet.",
+        f"t groups transient centre_correction samples memory k {_TANGENT}",
+        samples=Key(kinds.WHOLE, "How many times to record. By default 200."),
+    ),
+    "sali": _verb(
+        "The smaller alignment index.",
+        f"t {_INDICATOR}",
+        threshold=Key(kinds.NUMBER, "The value at which an orbit stops. By default 1e-14."),
+    ),
+    "gali": _verb(
+        "The generalised alignment index of order k.",
+        f"t k {_INDICATOR}",
+        k=Key(kinds.WHOLE, "How many tangent vectors. By default 2."),
+    ),
+    "megno": _verb("The mean exponential growth factor of nearby orbits.", f"t {_INDICATOR}"),
+    "fli": _verb("The fast Lyapunov indicator.", f"t {_INDICATOR}"),
+    "ftle": _verb(
+        "Finite-time Lyapunov exponents, forwards or backwards.",
+        f"t backward transient k {_TANGENT}",
+        t=Key(kinds.NUMBER, "The time over which the exponents are taken. By default 10."),
+    ),
+    "windowed": _verb("The largest exponent over windows of time.", f"t window stride transient {_TANGENT}"),
+    "section": _verb("A Poincaré section.", f"n coordinate value direction t_max period transient {_ORBIT}"),
+    "periodic-orbit": _verb(
+        "Periodic orbits from guesses, with their Floquet multipliers.",
+        f"period segments along max_iterations k {_ORBIT}",
+        period=Key(kinds.ARRAY, "A guess of the period. It is kept for a map, a forcing, or H with no --energy."),
+    ),
+    "instantaneous": _verb(
+        "Instantaneous exponents and vectors at the starts.",
+        "t k dtype",
+        t=Key(kinds.NUMBER, "The time, for a driven system. By default 0."),
+    ),
+    "chaos-map": _verb(
+        "An indicator over a grid of starts or parameters.", f"t indicator threshold transient backward k {_TANGENT}"
+    ),
+}
 
 
 def tables(verb: str) -> dict[str, dict[str, Key]]:
     """The four tables of a job, with their keys."""
-    return {"model": MODEL, "starts": STARTS, "analysis": analysis_keys(verb), "output": OUTPUT}
+    return {"model": MODEL, "starts": STARTS, "analysis": VERBS[verb].keys, "output": OUTPUT}

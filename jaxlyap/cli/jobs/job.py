@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from ...arguments import nearest
-from ..text import PathLike, file_error, open_bytes, quoted, text_blocks
-from .keys import ANALYSES, tables
-from .values import PATH, Kind, as_integers, parse
+from ...io.text import PathLike, file_error, open_bytes, quoted, text_blocks
+from .keys import VERBS, tables
+from .values import Kind, as_integers, parse
 
 MAX_BYTES = 2**20
 _TABLES = ("model", "starts", "analysis", "output")
@@ -56,9 +56,8 @@ def make_job(
         table: {name: _value(given[name], key.kind, spell(name)) for name, key in keys.items() if name in given}
         for table, keys in tables(verb).items()
     }
-    for name, key in tables(verb)["output"].items():
-        if key.kind is PATH and name in given:
-            checked["output"][name] = folder / os.path.expanduser(given[name])
+    for name in given.keys() & {"out", "plot", "checkpoint"}:
+        checked["output"][name] = folder / os.path.expanduser(given[name])
     return Job(system, verb, **checked, folder=folder)
 
 
@@ -102,12 +101,18 @@ def _document(path: PathLike) -> dict[str, Any]:
     except RecursionError:
         raise file_error(path, None, "the brackets are nested too deeply.") from None
     except ValueError as error:
-        place = re.search(r" \(at line (\d+), column \d+\)$", str(error))
-        cause, at = (str(error)[: place.start()], int(place[1])) if place else (str(error), None)
-        line = lines[at - 1].strip(" \t") if at else ""
-        found = f" in {_brief(line)}" if line else ""
-        hint = next((f" {advice}" for sign, advice in _HINTS.items() if re.search(sign, line)), "")
-        raise file_error(path, at, f"this isn't TOML: {cause}{found}.{hint}") from None
+        raise _not_toml(str(error), lines, path) from None
+
+
+def _not_toml(complaint: str, lines: list[str], path: PathLike) -> ValueError:
+    """The parser's complaint, with the line that it is about and a hint."""
+    place = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", complaint, re.DOTALL)
+    if not place:
+        return file_error(path, None, f"this isn't TOML: {complaint}.")
+    line = lines[int(place[2]) - 1].strip(" \t")
+    found = f" in {_brief(line)}" if line else ""
+    hint = next((f" {advice}" for sign, advice in _HINTS.items() if re.search(sign, line)), "")
+    return file_error(path, int(place[2]), f"this isn't TOML: {place[1]}{found}.{hint}")
 
 
 def _job(document: dict[str, Any], folder: Path) -> Job:
@@ -117,8 +122,9 @@ def _job(document: dict[str, Any], folder: Path) -> Job:
         if table not in _TABLES:
             raise ValueError(f"there is no table {_brief(table)}. {nearest(table, _TABLES)}")
     system, verb = _name(document, "model", "henon-heiles"), _name(document, "analysis", "spectrum")
-    if (verb := verb.replace("_", "-")) not in ANALYSES:
-        raise ValueError(f"there is no analysis {_brief(verb)}. {nearest(verb, ANALYSES)}")
+    verb = verb.replace("_", "-")
+    if verb not in VERBS:
+        raise ValueError(f"there is no analysis {_brief(verb)}. {nearest(verb, VERBS)}")
     known, given = tables(verb), {}
     for table, content in document.items():
         for written, value in content.items():
