@@ -8,10 +8,10 @@ import os
 import re
 import zlib
 from collections.abc import Iterator
-from typing import Any
 
 PathLike = str | os.PathLike[str]
 
+#: Limits far above any real file of starts or sequences, so that a wrong file is refused before it fills the memory.
 MAX_VALUES = 2**27
 MAX_LINES = 50_000_000
 MAX_LINE_LENGTH = 2**24
@@ -47,7 +47,8 @@ _NOT_TEXT = {
     rb"\x1f\x8b": ("compressed twice", _UNPACK),
 }
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
-_UNDECODED = re.compile("[\udc80-\udcff]")
+#: What stands in the text for a byte that its encoding doesn't know.
+UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 def file_error(path: PathLike, line: int | None, cause: str) -> ValueError:
@@ -55,89 +56,88 @@ def file_error(path: PathLike, line: int | None, cause: str) -> ValueError:
     return ValueError(f"{os.fspath(path)}{'' if line is None else f', line {line}'}: {cause}")
 
 
+class Unreadable(ValueError):
+    """Why a file's content is refused, and at which line. `open_bytes` turns it into the error that names the file."""
+
+    def __init__(self, line: int | None, cause: str) -> None:
+        super().__init__(line, cause)
+
+
 def quoted(text: str) -> str:
     """A piece of a user's file, short and printable, for a message."""
-    return repr(_UNDECODED.sub("\ufffd", text if len(text) <= 40 else text[:37] + "..."))
+    return repr(UNDECODED.sub("\ufffd", text if len(text) <= 40 else text[:37] + "..."))
 
 
-def check_decoded(text: str, path: PathLike, line: int) -> None:
+def check_decoded(text: str, line: int) -> None:
     """Refuse text whose meaning depends on an unknown code page. In a comment or a title such bytes do no harm."""
-    if _UNDECODED.search(text):
-        raise file_error(
-            path,
-            line,
-            f"{quoted(text)} is not UTF-8. Save the file as UTF-8, or name its encoding, as in encoding='cp1252'.",
-        )
+    if UNDECODED.search(text):
+        advice = "Save the file as UTF-8, or name its encoding, as in encoding='cp1252'."
+        raise Unreadable(line, f"{quoted(text)} is not UTF-8. {advice}")
 
 
-def check_count(count: int, path: PathLike) -> None:
+def check_count(count: int) -> None:
     """Refuse a file of too many numbers."""
     if count > MAX_VALUES:
-        raise file_error(path, None, f"the file has more than the limit of {MAX_VALUES:,} numbers. Split it.")
+        raise Unreadable(None, f"the file has more than the limit of {MAX_VALUES:,} numbers. Split it.")
+
+
+def _check_size(size: int, max_bytes: int) -> None:
+    if size > max_bytes:
+        raise Unreadable(None, f"the content is larger than the limit of {max_bytes:,} bytes. Split the file.")
 
 
 @contextlib.contextmanager
 def open_bytes(path: PathLike, max_bytes: int) -> Iterator[io.BufferedReader]:
-    """A file's bytes, unpacked if it is gzip. More than `max_bytes` are refused: at once, unless it is a pipe."""
+    """A file's bytes, unpacked if it is gzip. More than `max_bytes` are refused at once, unless it is a pipe."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path is a {type(path).__name__}, but it must be a file's name.")
     with open(os.path.expanduser(path), "rb") as file:
         try:
-            source: Any = file
-            if file.peek(2).startswith(b"\x1f\x8b"):
-                source = gzip.GzipFile(fileobj=file)
-                if file.seekable():  # unpacking is much quicker than parsing, so measure first
-                    measured = _Limited(source, path, max_bytes)
-                    while measured.read(_BLOCK):
-                        pass
-                    source.seek(0)
-            elif os.fstat(file.fileno()).st_size > max_bytes:
-                raise _too_large(path, max_bytes)
-            yield io.BufferedReader(_Limited(source, path, max_bytes), _BLOCK)
+            source = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+            if source is file:
+                _check_size(os.fstat(file.fileno()).st_size, max_bytes)
+            elif file.seekable():  # unpacking is much quicker than parsing, so measure first
+                while source.read(_BLOCK):
+                    _check_size(source.tell(), max_bytes)
+                source.seek(0)
+            yield io.BufferedReader(source, _BLOCK)
+        except Unreadable as error:
+            raise file_error(path, *error.args) from None
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise file_error(path, None, f"the gzip data is damaged or cut off ({error}).") from None
 
 
-def text_blocks(stream: io.BufferedReader, path: PathLike, encoding: str | None = None) -> Iterator[tuple[int, str]]:
+def text_blocks(stream: io.BufferedReader, max_bytes: int, encoding: str | None = None) -> Iterator[tuple[int, str]]:
     """The text in blocks of whole lines, each with the number of its first line. Lines are separated by "\\n".
 
-    A byte-order mark decides the encoding, then `encoding`; without either it is UTF-8 or UTF-16.
+    A byte-order mark decides the encoding, then `encoding`; without either it is UTF-8 or UTF-16. A pipe, which can't
+    be measured beforehand, is refused once it has given more than `max_bytes` characters.
     """
     head = stream.peek(_BLOCK)[:4096]
     for signature, (kind, advice) in _NOT_TEXT.items():
         if re.match(signature, head, re.DOTALL):
-            raise file_error(path, None, f"the file is {kind}, but plain or gzipped text is expected.{advice}")
+            raise Unreadable(None, f"the file is {kind}, but plain or gzipped text is expected.{advice}")
     encoding = _encoding(head, encoding)
     try:
         text = io.TextIOWrapper(stream, encoding, errors="surrogateescape")
     except LookupError:
         raise ValueError(f"encoding is {encoding!r}, but it must name a text encoding, such as 'cp1252'.") from None
-    line = 1
+    line, size = 1, 0
     try:
         while block := text.read(_BLOCK):
             block += text.readline(MAX_LINE_LENGTH + 1)
-            count = block.count("\n")
+            size, count = size + len(block), block.count("\n")
+            _check_size(size, max_bytes)
             last = block.rfind("\n", 0, -1) + 1
-            if len(block) - last - block.endswith("\n") > MAX_LINE_LENGTH:
+            if len(block[last:].removesuffix("\n")) > MAX_LINE_LENGTH:
                 cause = f"the line is longer than the limit of {MAX_LINE_LENGTH:,} characters."
-                raise file_error(path, line + block.count("\n", 0, last), cause)
+                raise Unreadable(line + block.count("\n", 0, last), cause)
             if line + count - 1 > MAX_LINES:
-                raise file_error(path, None, f"the file has more than the limit of {MAX_LINES:,} lines.")
-            yield line, _cleaned(block, path, line)
+                raise Unreadable(None, f"the file has more than the limit of {MAX_LINES:,} lines.")
+            yield line, _cleaned(block, line)
             line += count
     except UnicodeError:
-        raise file_error(path, None, f"the text is damaged or cut off: it is not valid {encoding}.") from None
-
-
-def numbered_lines(
-    stream: io.BufferedReader, path: PathLike, encoding: str | None = None, *, indented: bool = False
-) -> Iterator[tuple[int, str]]:
-    """The lines that are not blank, with their numbers. They are stripped, but `indented` keeps their left margin."""
-    for first, block in text_blocks(stream, path, encoding):
-        if not block.isspace():
-            for number, line in enumerate(block.split("\n"), first):
-                if line := line.rstrip() if indented else line.strip():
-                    yield number, line
+        raise Unreadable(None, f"the text is damaged or cut off: it is not valid {encoding}.") from None
 
 
 def _encoding(head: bytes, given: str | None) -> str:
@@ -152,31 +152,10 @@ def _encoding(head: bytes, given: str | None) -> str:
     return "utf-8"
 
 
-def _cleaned(block: str, path: PathLike, line: int) -> str:
+def _cleaned(block: str, line: int) -> str:
     """Without DOS's end-of-file mark, byte-order marks (joined files have several) and zero-width spaces."""
     block = block.removesuffix("\x1a").replace("\ufeff", "").replace("\u200b", "")
     if control := _CONTROL.search(block):
         cause = f"the control character {control[0]!r} shows that the file is binary or damaged, but text is expected."
-        raise file_error(path, line + block.count("\n", 0, control.start()), cause)
+        raise Unreadable(line + block.count("\n", 0, control.start()), cause)
     return block
-
-
-def _too_large(path: PathLike, max_bytes: int) -> ValueError:
-    return file_error(path, None, f"the content is larger than the limit of {max_bytes:,} bytes. Split the file.")
-
-
-class _Limited(io.RawIOBase):
-    """A stream that raises once it has given more than `max_bytes`."""
-
-    def __init__(self, source: io.BufferedIOBase, path: PathLike, max_bytes: int) -> None:
-        self.source, self.path, self.max_bytes, self.count = source, path, max_bytes, 0
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        count = self.source.readinto(buffer)
-        self.count += count
-        if self.count > self.max_bytes:
-            raise _too_large(self.path, self.max_bytes)
-        return count

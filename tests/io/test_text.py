@@ -8,6 +8,12 @@ from hypothesis import strategies as st
 from jaxlyap.io import text
 
 
+def numbered_lines(stream, limit, encoding=None):
+    blocks = text.text_blocks(stream, limit, encoding)
+    lines = (item for first, block in blocks for item in enumerate(block.split("\n"), first))
+    return [(number, line.strip()) for number, line in lines if line.strip()]
+
+
 @pytest.fixture(scope="module")
 def read(tmp_path_factory):
     path = tmp_path_factory.mktemp("text") / "file.txt"
@@ -15,7 +21,7 @@ def read(tmp_path_factory):
     def read(content, limit=2**24, encoding=None):
         path.write_bytes(content)
         with text.open_bytes(path, limit) as stream:
-            return list(text.numbered_lines(stream, path, encoding))
+            return numbered_lines(stream, limit, encoding)
 
     return read
 
@@ -52,7 +58,18 @@ def test_a_pipe():
     os.write(sink, gzip.compress(b"a\nb"))
     os.close(sink)
     with text.open_bytes(f"/dev/fd/{source}", 100) as stream:
-        assert list(text.numbered_lines(stream, "pipe")) == [(1, "a"), (2, "b")]
+        assert numbered_lines(stream, 100) == [(1, "a"), (2, "b")]
+    os.close(source)
+
+
+@pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="needs /dev/fd")
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_pipe_is_refused_once_it_passes_the_limit(pack):
+    source, sink = os.pipe()
+    os.write(sink, pack(b"a\n" * 51))
+    os.close(sink)
+    with pytest.raises(ValueError, match="limit of 100 bytes"), text.open_bytes(f"/dev/fd/{source}", 100) as stream:
+        numbered_lines(stream, 100)
     os.close(source)
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ...arguments import nearest
-from ...io.text import PathLike, file_error, open_bytes, quoted, text_blocks
+from ...io.text import UNDECODED, PathLike, Unreadable, file_error, open_bytes, quoted, text_blocks
 from .keys import VERBS, tables
 from .values import Kind, as_integers, parse
 
@@ -79,40 +79,39 @@ def _brief(value: Any) -> str:
 
 def read_job(path: PathLike) -> Job:
     """Read a TOML file of the tables [model], [starts], [analysis] and [output]. Its paths start from its folder."""
-    document = _document(path)
+    with open_bytes(path, MAX_BYTES) as stream:
+        document = _document("".join(block for _, block in text_blocks(stream, MAX_BYTES)))
     try:
         return _job(document, Path(os.path.expanduser(path)).parent)
     except ValueError as error:
         raise file_error(path, None, str(error)) from None
 
 
-def _document(path: PathLike) -> dict[str, Any]:
-    with open_bytes(path, MAX_BYTES) as stream:
-        text = "".join(block for _, block in text_blocks(stream, path))
+def _document(text: str) -> dict[str, Any]:
     lines = text.split("\n")
     for number, line in enumerate(lines, 1):
         # Bytes of an unknown code page do no harm in a comment.
-        if re.search("[\udc80-\udcff]", re.sub(r"#[^\"']*$|^\s*#.*", "", line)):
-            raise file_error(path, number, f"{quoted(line)} is not UTF-8. Save the file as UTF-8.")
+        if UNDECODED.search(re.sub(r"#[^\"']*$|^\s*#.*", "", line)):
+            raise Unreadable(number, f"{quoted(line)} is not UTF-8. Save the file as UTF-8.")
         if (len(line.partition("=")[0]) > 1000 and "=" in line) or re.match(r"\s*\[[^,]{1000}", line):
-            raise file_error(path, number, "the key is longer than the limit of 1,000 characters.")
+            raise Unreadable(number, "the key is longer than the limit of 1,000 characters.")
     try:
         return tomllib.loads(text)
     except RecursionError:
-        raise file_error(path, None, "the brackets are nested too deeply.") from None
+        raise Unreadable(None, "the brackets are nested too deeply.") from None
     except ValueError as error:
-        raise _not_toml(str(error), lines, path) from None
+        raise _not_toml(str(error), lines) from None
 
 
-def _not_toml(complaint: str, lines: list[str], path: PathLike) -> ValueError:
+def _not_toml(complaint: str, lines: list[str]) -> Unreadable:
     """The parser's complaint, with the line that it is about and a hint."""
     place = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", complaint, re.DOTALL)
     if not place:
-        return file_error(path, None, f"this isn't TOML: {complaint}.")
+        return Unreadable(None, f"this isn't TOML: {complaint}.")
     line = lines[int(place[2]) - 1].strip(" \t")
     found = f" in {_brief(line)}" if line else ""
     hint = next((f" {advice}" for sign, advice in _HINTS.items() if re.search(sign, line)), "")
-    return file_error(path, int(place[2]), f"this isn't TOML: {place[1]}{found}.{hint}")
+    return Unreadable(int(place[2]), f"this isn't TOML: {place[1]}{found}.{hint}")
 
 
 def _job(document: dict[str, Any], folder: Path) -> Job:

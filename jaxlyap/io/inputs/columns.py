@@ -1,12 +1,12 @@
 """What the lines above a table say about the order of a state's components."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ...arguments import listed, plain_name
 from ...errors import warn
-from ..text import PathLike, file_error, quoted
+from ..text import PathLike, Unreadable, file_error, quoted
 
 #: Words that are as short as names.
 _PROSE = re.compile("and|are|at|but|by|for|in|is|its|my|no|not|of|on|or|per|run|the|to|via|vs|was", re.IGNORECASE)
@@ -20,6 +20,7 @@ _CLOSE = re.compile(r"[\s,;|\"'.]*(?:[)\]}].*)?")
 _ANOTHER_TABLE = re.compile(r"\b(?:not|was|were|old|original\w*|converted|instead)\b", re.IGNORECASE)
 #: A column's number, as in `1:x` and `(1) x`; and a unit or an argument, as in `x [m]` and `x(0)`.
 _ASIDE = re.compile(r"(?<![^\s,;#%])(?:\d+[:.)]|[(\[]\d+[)\]])(?=\s*[^\W\d])|(?<=[\w$])\s?[(\[][^,;()\[\]]{1,12}[)\]]")
+#: What joins the names in `x-px-y-py`, `x:px` and `x/px`.
 _JOINT = re.compile(r"(?<=\w)[-:/](?=[^\W\d])")
 _ONE_COLUMN = re.compile(r"\W*(?:col(?:umn)?\.?\s*)?(\d{1,6})[\s:.)=-]+([^\W\d]\w*)", re.IGNORECASE)
 _TOKEN = re.compile(r'[^\s,;|"()\[\]:=]+(?:\s*=)?|[()\[\]:=]')
@@ -51,7 +52,7 @@ def are_names(words: Sequence[str], coordinates: Sequence[str]) -> bool:
     if any(_PROSE.fullmatch(key) and key not in wanted for key in keys):
         return False
     known = len({*keys} & {*wanted})
-    return 2 * known >= len(keys) or max(map(len, keys)) <= 3 or bool(_paired_order(keys, _momenta, _velocities))
+    return 2 * known >= len(keys) or max(map(len, keys)) <= 3 or bool(_paired_order(keys))
 
 
 def listed_headers(lines: Sequence[tuple[int, str]], width: int, coordinates: Sequence[str]) -> Iterator[Header]:
@@ -64,6 +65,7 @@ def listed_headers(lines: Sequence[tuple[int, str]], width: int, coordinates: Se
 
 
 def _lists(line: int, written: str, width: int, coordinates: Sequence[str]) -> Iterator[Header]:
+    """The stretches of `width` words in a line that could name the columns."""
     forms = written, _ASIDE.sub(" ", written), _JOINT.sub(" ", written)
     for text in dict.fromkeys(form.lstrip("#%!/ \t") for form in forms):
         for run in _runs(text):
@@ -74,7 +76,7 @@ def _lists(line: int, written: str, width: int, coordinates: Sequence[str]) -> I
                 keys, wanted = _keys(names, coordinates)
                 before, after = text[: tokens[0].start()], text[tokens[-1].end() :]
                 alone = bool(_INTRODUCTION.search(before[-40:]) and _CLOSE.fullmatch(after))
-                whole = sorted(keys) == sorted(wanted) or _paired_order(keys, _momenta, _velocities)
+                whole = sorted(keys) == sorted(wanted) or _paired_order(keys)
                 if whole or (not spare and {*keys} & {*wanted} and are_names(names, coordinates)):
                     yield Header(line, names, alone and not _ANOTHER_TABLE.search(before))
 
@@ -105,7 +107,7 @@ def column_order(
     for header, order in named:
         if order != named[0][1]:
             cause = f"this line and line {named[0][0].line} give the columns in two orders. Remove the wrong one."
-            raise file_error(path, header.line, cause)
+            raise Unreadable(header.line, cause)
     if named:
         return named[0][1]
     for header in {(h.line, *h.names): h for h in (*headers, *others)}.values():
@@ -127,18 +129,15 @@ def _check_order(header: Header, coordinates: Sequence[str], path: PathLike) -> 
     remedy = "" if certain else " If this line doesn't list the columns, put a row of their names above the numbers."
     for column, key in enumerate(keys):
         if place.get(key, column) != column:
-            cause = (
-                f"{names[column]} is {axis} {column + 1}, but the state is ({listed(coordinates)}). "
-                f"Give the {axis}s those names, or that order.{remedy}"
-            )
-            raise file_error(path, line, cause)
-    order, columns = _paired_order(keys, _momenta, _velocities), quoted(", ".join(names))
+            cause = f"{names[column]} is {axis} {column + 1}, but the state is ({listed(coordinates)})."
+            raise Unreadable(line, f"{cause} Give the {axis}s those names, or that order.{remedy}")
+    order, columns = _paired_order(keys), quoted(", ".join(names))
     if not order or order == sorted(order):
         return
     cause = f"the columns are {columns}, but a Hamiltonian's state has all the positions first, and then their momenta."
-    if _paired_order(keys, _momenta) or _paired_order(wanted, _momenta):
+    if _paired_order(keys, velocities=False) or _paired_order(wanted, velocities=False):
         advice = f" Reorder the columns, or name the order that you want with coordinates=.{remedy}"
-        raise file_error(path, line, cause + advice)
+        raise Unreadable(line, cause + advice)
     if not wanted:  # a flow may well be written in this order
         warn(f"{file_error(path, line, cause)} They are read as they stand. Name the state's order with coordinates=.")
 
@@ -159,7 +158,9 @@ def _keys(names: Sequence[str], coordinates: Sequence[str]) -> tuple[list[str], 
 def _undecorated(names: Sequence[str], keys: list[str], wanted: list[str]) -> list[str]:
     """The keys, with `x` for the first name such as `x/m` or `init_x`, if half of the coordinates are found so."""
     left, found = {*wanted} - {*keys}, list(keys)
-    for i, name in enumerate(names) if left else ():
+    if not left:
+        return keys
+    for i, name in enumerate(names):
         words = [plain_name(word).casefold() for word in re.findall(r"[^\W_]+", name)[:8]]
         parts = {"".join(words[start : start + size]) for start in range(len(words)) for size in (1, 2)} & left
         if parts and keys[i] not in wanted:
@@ -168,18 +169,13 @@ def _undecorated(names: Sequence[str], keys: list[str], wanted: list[str]) -> li
     return found if 2 * len(left) <= len(wanted) else keys
 
 
-def _momenta(key: str) -> tuple[str, ...]:
-    return ("p" + key.removeprefix("q"),)
-
-
-def _velocities(key: str) -> tuple[str, ...]:
-    return f"v{key}", f"{key}dot", f"dot{key}", f"d{key}", f"d{key}dt", "v" + key.lstrip("qx")
-
-
-def _paired_order(keys: list[str], *partners: Callable[[str], tuple[str, ...]]) -> list[int] | None:
-    """If the names pair up, as x and px or q1 and p1 do: the positions' columns, and then their partners'."""
-    column = {key: i for i, key in enumerate(keys)}
-    found = [[column[name] for of in partners for name in of(key) if name in column] for key in keys]
-    pairs = [(i, columns[0]) for i, columns in enumerate(found) if columns]
+def _paired_order(keys: list[str], velocities: bool = True) -> list[int] | None:
+    """If the names pair up, as x and px or q1 and v1 do: the positions' columns, and then their partners'."""
+    column, pairs = {key: i for i, key in enumerate(keys)}, []
+    for i, key in enumerate(keys):
+        partners = ["p" + key.removeprefix("q")]
+        if velocities:
+            partners += [f"v{key}", f"{key}dot", f"dot{key}", f"d{key}", f"d{key}dt", "v" + key.lstrip("qx")]
+        pairs += [(i, column[name]) for name in partners if name in column][:1]
     order = [q for q, _ in pairs] + [p for _, p in pairs]
     return order if sorted(order) == list(range(len(keys))) else None

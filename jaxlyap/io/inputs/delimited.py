@@ -1,7 +1,6 @@
 """A table of numbers in delimited text: its layout is found, and whatever has two readings is refused."""
 
 import array
-import math
 import re
 from collections.abc import Sequence
 
@@ -9,12 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import warn
-from ..text import PathLike, check_count, check_decoded, file_error, quoted
+from ..text import PathLike, Unreadable, check_count, file_error, quoted
 from .cells import (
     COMMENT,
     EMPTY_ROW,
     MEANT_AS_NUMBER,
-    advice_on,
+    Numbers,
+    bad_cell,
     counts_from_zero,
     is_pandas_header,
     loose_cells,
@@ -23,14 +23,13 @@ from .cells import (
     split_cells,
 )
 from .columns import Header, are_names, listed_headers, name_coordinates
-from .displays import Octave, foreign, without_frame
+from .displays import OCTAVE_TYPE, check_octave, check_title, without_frame
 from .labels import are_whole, is_text_label, must_be_labels, skips_labels, titles_labels
 from .nested import Nested, starts_list
 
 MAX_TITLE_LINES = 100
 
 _DELIMITERS = (";", "|", "\t", ",", " ")  # in the order tried; " " is any run of blanks
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand
 _LEADING_ZERO = re.compile(r",0\d+(?:,|$)", re.MULTILINE)
 #: What a display puts above a matrix: MATLAB's common factor, and Julia's type.
 _SCALE = re.compile(r"\s*1\.0+e([+-]\d{1,3})\s+\*\s*")
@@ -43,33 +42,32 @@ class Delimited:
 
     def __init__(self, path: PathLike, decimal: str | None, coordinates: Sequence[str]) -> None:
         self.path, self.coordinates = path, coordinates
-        self.values = array.array("d")
+        self.numbers, self.values = Numbers(decimal), array.array("d")
         self.titles: list[tuple[int, str]] = []  # the lines above the first row
         self.comments: list[tuple[int, str]] = []  # the last of the comments there
         self.later: dict[str, int] = {}  # the first of the comments below, with their lines
         #: What the first rows are called, by a label, or by a comment after a lone number.
         self.row_names: list[str] = []
-        self.octave = Octave()
-        self.first_line, self.first_text, self.first_cells, self.delimiter, self.width = 0, "", [""], "", 0
+        self.decimal_given, self.from_octave = decimal is not None, False
+        #: The first row of numbers, and what it fixes. The width is 0 until it comes.
+        self.first_line, self.first_text, self.first_cells = 0, "", [""]
+        self.delimiter, self.width = "", 0
         #: The titles with a name for each column, and the last that has one too few.
         self.headers: list[Header] = []
         self.short: Header | None = None
         #: Whether the first column is known to label the rows, and whether with text, which is stored as zeros.
         self.labelled = self.text_labels = False
-        self.scale = 0  # the power of ten by which every number is multiplied
         self.nested: Nested | None = None
-        self.decimal, self.decimal_given = decimal, decimal is not None
-        self.decimal_certain = self.decimal_given
-        self.decimal_seen = (0, "")  # the first number with a decimal mark, and its line
 
     def add(self, first: int, block: str) -> None:
+        """Read a block of lines, of which the first has this number."""
         block = block.replace("\u2212", "-")
         if not block.strip():
             return
-        if not self.width or self.nested or self.scale or self.text_labels or not self._add_plain(block):
+        if not self._add_plain(block):
             for line, text in enumerate(block.split("\n"), first):
                 self._add_line(line, text)
-        check_count(len(self.values), self.path)
+        check_count(len(self.values))
 
     def finish(self) -> tuple[NDArray[np.float64], list[Header], list[Header]]:
         """The states, the rows that may name their columns, and the lists of names in comments and titles."""
@@ -77,22 +75,16 @@ class Delimited:
             self.nested.finish()
         if not self.width:
             self._refuse_titles()
-        states = np.frombuffer(self.values).reshape(-1, self.width)
-        if self.decimal and not self.decimal_certain:
-            line, cell = self.decimal_seen
-            cause = (
-                f"{quoted(cell)} may have a decimal mark or a thousands separator, and no other number settles it. "
-                f"If it is a decimal mark, write {cell}0 or pass decimal={self.decimal!r}."
-            )
-            raise file_error(self.path, line, cause)
-        states, headers = self._without_labels(states)
+        self.numbers.finish()
+        states, headers = self._without_labels(np.frombuffer(self.values).reshape(-1, self.width))
         if not (self.nested or self.labelled or any(are_names(h.names, ()) for h in headers)):
             self._check_headless(states)
         if self._has_states_in_columns(states, headers):
             states, headers = np.ascontiguousarray(states.T), []
             if len(self.row_names) == states.shape[1]:
                 headers = [Header(self.first_line, self.row_names, axis="row")]
-        if len(self.coordinates) not in (0, width := states.shape[1]):
+        width = states.shape[1]
+        if len(self.coordinates) not in (0, width):
             return states, headers, []
         above = listed_headers(sorted(self.titles + self.comments), width, self.coordinates)
         below = listed_headers([(line, text) for text, line in self.later.items()], width, self.coordinates)
@@ -106,8 +98,9 @@ class Delimited:
         return named or table.shape[1] == 1
 
     def _add_comment(self, line: int, comment: str, before: str) -> None:
-        if cause := self.octave.fault(comment):
-            raise file_error(self.path, line, cause)
+        if variable := OCTAVE_TYPE.fullmatch(comment):
+            check_octave(line, variable[1], is_first=not self.from_octave)
+            self.from_octave = True
         if not self.width:
             self.comments = [*self.comments[1 - MAX_TITLE_LINES :], (line, comment)]
         elif len(self.later) < MAX_TITLE_LINES:
@@ -125,8 +118,8 @@ class Delimited:
             self._add_comment(line, remark, text)
         text = without_frame(text)
         if not (self.width or self.nested) and starts_list(text):
-            self.nested = Nested(self.path, len(self.coordinates))
-            self.delimiter, self.decimal, self.decimal_given, self.decimal_certain = ",", ".", True, True
+            self.nested = Nested(len(self.coordinates))
+            self.delimiter, self.numbers.mark, self.numbers.certain = ",", ".", True
             self._read_titles()
         if self.nested:
             for began, cells in self.nested.rows(line, text):
@@ -148,16 +141,16 @@ class Delimited:
 
     def _add_plain(self, block: str) -> bool:
         """Read a block of nothing but well-formed rows at NumPy's speed. False leaves it to be read line by line."""
-        marks = self.decimal if self.decimal and self.decimal_certain else ""
-        if not block.isascii() or block.encode().translate(
-            None, f"0123456789+-eEdD \n{marks}{self.delimiter}".encode()
-        ):
+        if not self.width or self.nested or self.numbers.scale or self.text_labels:
             return False
-        if self.delimiter == ",":
-            if marks == "," or _LEADING_ZERO.search(block):
-                return False
-        elif marks == ",":
-            if re.search(r",(?!\d)", block):
+        mark = self.numbers.mark if self.numbers.certain else ""
+        allowed = f"0123456789+-eEdD \n{mark}{self.delimiter}"
+        if not block.isascii() or block.encode().translate(None, allowed.encode()):
+            return False
+        if self.delimiter == "," and _LEADING_ZERO.search(block):
+            return False
+        if mark == ",":
+            if self.delimiter == "," or re.search(r",(?!\d)", block):
                 return False
             block = block.replace(",", ".")
         lines = block.replace("D", "e").replace("d", "e").split("\n")
@@ -172,23 +165,24 @@ class Delimited:
 
     def _begin(self, line: int, text: str) -> bool:
         """Whether this is the first row of numbers. If so, take the layout from it."""
-        if cause := foreign(text):
-            raise file_error(self.path, line, cause)
-        if not self.scale and (scale := _SCALE.fullmatch(text)):
-            self.scale = int(scale[1])
+        check_title(line, text)
+        scale = _SCALE.fullmatch(text)
+        if scale and not self.numbers.scale:
+            self.numbers.scale = int(scale[1])
             return False
         if _TYPE.fullmatch(text):
             return False
         for delimiter in _DELIMITERS:
-            if (delimiter == "," and self.decimal == "," and '"' not in text) or delimiter not in text + " ":
+            if (delimiter == "," and self.numbers.mark == "," and '"' not in text) or delimiter not in text + " ":
                 continue
             if is_pandas_header(text, delimiter):
                 break
             cells = split_cells(text, delimiter)
             labelled = self._marks_labels(text, len(cells), delimiter)
             named = labelled and is_text_label(cells[0])
+            values = cells[1:] if named else cells
             # Two tabs in a row count as a missing value, to be reported; read as blanks they would hide it.
-            if cells and all(match_number(cell, delimiter) for cell in cells[named:] if cell or delimiter != "\t"):
+            if cells and all(match_number(cell, delimiter) for cell in values if cell or delimiter != "\t"):
                 self.first_line, self.first_text, self.first_cells = line, text, cells
                 self.delimiter, self.width, self.labelled, self.text_labels = delimiter, len(cells), labelled, named
                 self._read_titles()
@@ -214,7 +208,7 @@ class Delimited:
         for line, text in self.titles:
             cells = split_cells(text, self.delimiter, keep_leading=True)
             if not is_pandas_header(text, self.delimiter) and not (self.labelled and counts_from_zero(cells)):
-                numeric = sum(bool(MEANT_AS_NUMBER.match(cell)) for cell in cells)
+                numeric = any(map(MEANT_AS_NUMBER.match, cells))
                 in_columns = self.delimiter != " " and len(cells) == self.width > 1
                 if (numeric and in_columns) or mostly_numbers(cells) or mostly_numbers(loose_cells(text)):
                     self._refuse_row(line, text, self.delimiter)
@@ -227,12 +221,12 @@ class Delimited:
         if misfit and not (self.headers or self.nested or self.labelled):
             raise self._misfit(misfit)
 
-    def _misfit(self, header: Header) -> ValueError:
+    def _misfit(self, header: Header) -> Unreadable:
         cause = (
             f"the header has {len(header.names)} names, but line {self.first_line} has {self.width} values. "
             "Fill in what is missing, or if this line is a title, start it with #."
         )
-        return file_error(self.path, header.line, cause)
+        return Unreadable(header.line, cause)
 
     def _refuse_titles(self) -> None:
         """No row of numbers came: blame the first line that tries to be one."""
@@ -241,32 +235,32 @@ class Delimited:
             if mostly_numbers(loose_cells(text)) and not is_pandas_header(text, delimiter):
                 self._refuse_row(line, text, delimiter)
         if not self.titles:
-            raise file_error(self.path, None, "the file has no states: it is empty, or all comments.")
+            raise Unreadable(None, "the file has no states: it is empty, or all comments.")
         line, text = self.titles[-1]
-        raise file_error(self.path, line, f"no row of numbers was found up to here. This line is {quoted(text)}.")
+        raise Unreadable(line, f"no row of numbers was found up to here. This line is {quoted(text)}.")
 
     def _refuse_row(self, line: int, text: str, delimiter: str) -> None:
         advice = " If the line is a title or a header, start it with #."
         cells = split_cells(text, delimiter)
         faulty = [(column, cell) for column, cell in enumerate(cells, 1) if not match_number(cell, delimiter)]
         if self.text_labels and len(faulty) > 1 and is_text_label(cells[0]):
-            raise self._bad_cell(line, *faulty[1])
+            raise bad_cell(line, *faulty[1])
         if len(faulty) == 1 < len(cells) and is_text_label(cells[0]):
             labels = " If column 1 names the rows, put a header above, and call that column name."
-            raise self._bad_cell(line, *faulty[0], labels + advice * (len(cells) == 2))
+            raise bad_cell(line, *faulty[0], labels + advice if len(cells) == 2 else labels)
         if faulty:  # a row with one slip shouldn't be commented out
-            raise self._bad_cell(line, *faulty[0], advice * (2 * len(faulty) >= len(cells)))
-        raise file_error(self.path, line, f"{quoted(text)} is not a plain row of numbers.{advice}")
+            raise bad_cell(line, *faulty[0], advice if 2 * len(faulty) >= len(cells) else "")
+        raise Unreadable(line, f"{quoted(text)} is not a plain row of numbers.{advice}")
 
     def _add_row(self, line: int, cells: list[str]) -> None:
         if self.text_labels and cells and is_text_label(cells[0]):
             self._name_row(cells[0])
             cells = ["0", *cells[1:]]
-        row = [self._number(line, column, cell) for column, cell in enumerate(cells, 1)]
+        row = [self.numbers.read(line, column, cell, self.delimiter) for column, cell in enumerate(cells, 1)]
         if len(row) != self.width:
-            count = f"{len(row)} value{'s' * (len(row) != 1)}"
+            count = "1 value" if len(row) == 1 else f"{len(row)} values"
             cause = f"the row has {count}, but line {self.first_line} has {self.width}. Each row is one whole state."
-            raise file_error(self.path, line, cause)
+            raise Unreadable(line, cause)
         self.values.extend(row)
 
     def _check_commas(self, line: int, text: str) -> None:
@@ -275,35 +269,7 @@ class Delimited:
                 f"the commas in {quoted(text)} may be decimal commas. Separate the values with semicolons, "
                 "or pass decimal=',' (one value a row) or decimal='.' (whole numbers)."
             )
-            raise file_error(self.path, line, cause)
-
-    def _number(self, line: int, column: int, cell: str) -> float:
-        match = match_number(cell, self.delimiter)
-        if not match:
-            raise self._bad_cell(line, column, cell)
-        if mark := "." if "." in match[1] else "," if "," in match[1] else None:
-            if self.decimal is None:
-                self.decimal, self.decimal_seen = mark, (line, cell)
-            elif mark != self.decimal:
-                seen, number = self.decimal_seen
-                other = f"line {seen} has {quoted(number)}" if seen else f"decimal is {self.decimal!r}"
-                cause = (
-                    f"column {column} is {quoted(cell)}, but {other}. "
-                    "Use one decimal mark throughout, and no thousands separators."
-                )
-                raise file_error(self.path, line, cause)
-            if not self.decimal_certain:  # the usual pairings are taken at their word
-                usual = (mark == ",") == (self.delimiter == ";")
-                self.decimal_certain = usual or not _GROUPED.fullmatch(cell)
-        value = float(f"{match[1].replace(',', '.')}e{int(match[2] or 0) + self.scale}")
-        if math.isinf(value):
-            raise file_error(self.path, line, f"column {column} is {quoted(cell)}, which is too large for a float64.")
-        return value
-
-    def _bad_cell(self, line: int, column: int, cell: str, advice: str = "") -> ValueError:
-        check_decoded(cell, self.path, line)
-        cause = f"is {quoted(cell)}, which is not a finite number." if cell else "is empty, but a number is expected."
-        return file_error(self.path, line, f"column {column} {cause}{advice_on(cell) or advice}")
+            raise Unreadable(line, cause)
 
     def _check_headless(self, states: NDArray[np.float64]) -> None:
         """Misreadings that only the whole table shows."""
@@ -313,15 +279,16 @@ class Delimited:
                 "If it is a header, start it with # or save with header=False; if it is a state, write its 0 as 0.0."
             )
             if (states % 1).any():
-                raise file_error(self.path, self.first_line, cause)
+                raise Unreadable(self.first_line, cause)
             warn(f"{file_error(self.path, self.first_line, cause)} Among whole numbers, it is read as a state.")
         if self.first_cells == [str(len(states) - 1), str(self.width)] and (states % 1).any():
             cause = "this may be the table's size, but is read as a state. Remove it, or write it with decimal points."
             warn(str(file_error(self.path, self.first_line, cause)))
-        one_name = self.titles and len(self.titles[-1][1].split()) == 1 and not self.titles[-1][1].startswith("sep=")
-        if one_name and (self.delimiter, self.width, self.decimal) == (",", 2, None) and (states[:, 1] >= 0).all():
+        title = self.titles[-1][1] if self.titles else ""
+        one_name = len(title.split()) == 1 and not title.startswith("sep=")
+        if one_name and (self.delimiter, self.width, self.numbers.mark) == (",", 2, None) and (states[:, 1] >= 0).all():
             cause = "under a single name, the commas may be decimal commas. Pass decimal=',' if so, else decimal='.'."
-            raise file_error(self.path, self.first_line, cause)
+            raise Unreadable(self.first_line, cause)
 
     def _without_labels(self, states: NDArray[np.float64]) -> tuple[NDArray[np.float64], list[Header]]:
         """The states and their headers, less a first column that labels the rows."""
@@ -344,5 +311,5 @@ class Delimited:
                 "the header marks column 1 as row labels, but it doesn't hold the numbers of rows. "
                 "Remove the column, or give it a name if it belongs to the state."
             )
-            raise file_error(self.path, marked[0].line, cause)
+            raise Unreadable(marked[0].line, cause)
         return np.ascontiguousarray(states[:, 1:]), headers

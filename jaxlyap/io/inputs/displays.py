@@ -2,6 +2,8 @@
 
 import re
 
+from ..text import Unreadable
+
 _FOREIGN = {
     r"\s*Columns? \d+(?: (?:through|and) \d+)?:?\s*": (
         "the display splits each row into blocks of columns. Save the matrix with writematrix or csvwrite."
@@ -12,13 +14,15 @@ _FOREIGN = {
     r"\s*\d+[×x]\d+ table\s*": "this is MATLAB's display of a table. Save it with writetable.",
     r"""[\s\[]*\{\s*["'][^"']*["']\s*:.*""": "this is JSON, or a dict, with keys. Save a list of rows, or CSV.",
 }
-_OCTAVE_TYPE = re.compile(r"# type: ([\w ]*(?:matrix|scalar|range|struct|cell|string))\s*")
+OCTAVE_TYPE = re.compile(r"# type: ([\w ]*(?:matrix|scalar|range|struct|cell|string))\s*")
 _RULE = re.compile(r"\s*\|[-+:| ]*-[-+:| ]*\|\s*")
 
 
-def foreign(text: str) -> str:
-    """Why a file can't be read if this line stands above its numbers; empty if it can."""
-    return next((cause for form, cause in _FOREIGN.items() if re.fullmatch(form, text[:1000])), "")
+def check_title(line: int, text: str) -> None:
+    """Refuse a line above the numbers that shows one of those layouts."""
+    for form, cause in _FOREIGN.items():
+        if re.fullmatch(form, text[:1000]):
+            raise Unreadable(line, cause)
 
 
 def without_frame(text: str) -> str:
@@ -29,17 +33,9 @@ def without_frame(text: str) -> str:
     return "" if _RULE.fullmatch(inner[:1000]) else inner[1:-1]
 
 
-class Octave:
+def check_octave(line: int, kind: str, is_first: bool) -> None:
     """Octave's `save` describes each variable in comments, without which its numbers can't be told apart."""
-
-    def __init__(self) -> None:
-        self.variables = 0
-
-    def fault(self, comment: str) -> str:
-        if not (kind := _OCTAVE_TYPE.fullmatch(comment)):
-            return ""
-        self.variables += 1
-        if self.variables > 1:
-            return "a second variable of Octave's begins here. Save the states alone, as one matrix."
-        plain = kind[1].removeprefix("float ") in ("matrix", "scalar")
-        return "" if plain else f"Octave saved a {kind[1]}, not its numbers row by row. Write it with csvwrite."
+    if not is_first:
+        raise Unreadable(line, "a second variable of Octave's begins here. Save the states alone, as one matrix.")
+    if kind.removeprefix("float ") not in ("matrix", "scalar"):
+        raise Unreadable(line, f"Octave saved a {kind}, not its numbers row by row. Write it with csvwrite.")

@@ -29,12 +29,13 @@ def skips_labels(header: str, names: Sequence[str], row: str, coordinates: Seque
     """Whether a header of one name too few is laid out as R or pandas write it, or print it."""
     if header.startswith('"') and row.startswith('"'):
         return True
-    if not header.startswith(" ") or not ((label := row.split()[0]).isdecimal() or is_text_label(label)):
+    label = row.split()[0]
+    if not header.startswith(" ") or not (label.isdecimal() or is_text_label(label)):
         return False
-    ends = [[word.end() for word in re.finditer(r"\S+", text)] for text in (header, row)]
-    saved = header == " ".join(["", *names]) and row == " ".join(row.split())
-    saved = saved and (len(coordinates) == len(names) if coordinates else "." in row)
-    return saved or ends[0] == ends[1][1:] or (len(names) > 1 and counts_from_zero(names))
+    name_ends, cell_ends = ([word.end() for word in re.finditer(r"\S+", text)] for text in (header, row))
+    single_spaces = header == " ".join(["", *names]) and row == " ".join(row.split())
+    fits = len(coordinates) == len(names) if coordinates else "." in row
+    return (single_spaces and fits) or name_ends == cell_ends[1:] or (len(names) > 1 and counts_from_zero(names))
 
 
 def must_be_labels(table: NDArray[np.float64], names: Sequence[str], coordinates: Sequence[str]) -> bool:

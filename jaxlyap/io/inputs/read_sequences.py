@@ -5,13 +5,12 @@ import itertools
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from ...arguments import nearest
 from ...debugging import public
-from ..text import PathLike, check_decoded, file_error, numbered_lines, open_bytes, quoted
+from ..text import PathLike, Unreadable, check_decoded, open_bytes, quoted, text_blocks
 from .cells import split_cells
 
 MAX_BYTES = 2**28
@@ -19,10 +18,11 @@ MAX_RECORDS = 1_000_000
 MAX_TITLE_LINES = 100
 _MOST_LISTED = 20
 
+#: The lines that hold something, each with its number.
 _Lines = Iterator[tuple[int, str]]
 
 _NOT_A_BASE = re.compile(r"[^ACGTacgt\s]")
-_NUMBERED = re.compile(r"(?:(\d{1,12})\s*)?(.*?)(?:\s(\d{1,12}))?", re.ASCII)
+_NUMBERED = re.compile(r"^(?:(\d{1,12})\s*)?(.*?)(?:\s(\d{1,12}))?$", re.ASCII)
 _LOCUS = re.compile(r"LOCUS\s+(\S+)(?:\s+(\d{1,12})\s+(bp|aa)\b)?", re.IGNORECASE)
 _OF_BASES = re.compile(r"(?:dna[ _])?(?:sequences?|seq|dna|bases)", re.IGNORECASE)
 _OF_NAMES = re.compile(r"(?:\w+[ _])?(?:name|id|label|accession)", re.IGNORECASE)
@@ -50,229 +50,238 @@ def read_sequences(path: PathLike, *, record: str | None = None, encoding: str |
     """
     if not isinstance(record, str | None):
         raise TypeError(f"record is {record!r}, but it must be a sequence's name.")
-    sequences: dict[str, str] = {}
-    passed: list[str] = []
     with open_bytes(path, MAX_BYTES) as stream:
-        lines = numbered_lines(stream, path, encoding, indented=True)
-        for found in _records((item for item in lines if not _NO_CONTENT.fullmatch(item[1])), path):
-            if record is not None and found.name != unicodedata.normalize("NFC", record):
-                passed += [found.name] * (len(passed) < _MOST_LISTED)
-                continue
-            found.check()
-            if found.name in sequences:
-                cause = f"the name {quoted(found.name)} is used twice. Give each sequence its own name, as one word."
-                raise file_error(path, found.line, cause)
-            if not found.length:
-                raise file_error(path, found.line, f"the record {quoted(found.name)} has no sequence.")
-            if len(sequences) == MAX_RECORDS:
-                raise file_error(path, found.line, f"the file has more than the limit of {MAX_RECORDS:,} sequences.")
-            sequences[found.name] = found.bases.getvalue()
-    if record is not None and passed and not sequences:
-        raise file_error(path, None, f"the file has no record {record!r}. {nearest(record, passed)}")
-    if not sequences:
-        raise file_error(path, None, "the file has no sequences.")
-    return sequences
+        records = _Records(record)
+        _read(_lines(stream, encoding), records, path)
+        return records.finish()
 
 
-class _Record:
-    """A sequence being read. Its first fault is kept for `check`, since it matters only if the record is wanted."""
+class _Records:
+    """The sequences read so far. If one is `wanted`, the others are passed over, and their bases aren't checked."""
 
-    def __init__(self, path: PathLike, line: int, name: str) -> None:
-        self.path, self.line, self.name = path, line, unicodedata.normalize("NFC", name)
-        self.bases, self.length = io.StringIO(), 0
-        self.offsets: dict[str, int] = {}  # a line's number less its position; an excerpt need not start at 1
-        self.fault: ValueError | None = None
-        self.attempt(check_decoded, name, path, line)
+    def __init__(self, wanted: str | None) -> None:
+        self.wanted = wanted
+        self.sequences: dict[str, str] = {}
+        self.passed: list[str] = []  # the first of the others' names
+        #: The record being read: its first line, its name, whether it is kept, and its bases so far.
+        self.line, self.name, self.kept, self.bases = 0, "", False, io.StringIO()
+        #: At each end of its lines that is numbered, the number less the position. An excerpt need not start at 1.
+        self.offsets: dict[str, int] = {}
 
-    def attempt(self, step: Callable[..., None], *arguments: Any) -> None:
-        try:
-            if not self.fault:
-                step(*arguments)
-        except ValueError as fault:
-            self.fault = fault
-
-    def refuse(self, line: int, cause: str) -> None:
-        self.fault = self.fault or file_error(self.path, line, cause)
-
-    def check(self) -> None:
-        if self.fault:
-            raise self.fault
+    def begin(self, line: int, name: str) -> None:
+        self._end()
+        self.line, self.name = line, unicodedata.normalize("NFC", name)
+        self.bases, self.offsets = io.StringIO(), {}
+        self.kept = self.wanted is None or self.name == unicodedata.normalize("NFC", self.wanted)
+        if self.kept:
+            check_decoded(name, line)
+        elif len(self.passed) < _MOST_LISTED:
+            self.passed.append(self.name)
 
     def add(self, line: int, text: str) -> None:
         """Add a line of bases, which may be in blocks, and numbered at either end."""
-        self.attempt(self._add, line, text)
-
-    def _add(self, line: int, text: str) -> None:
+        if not self.kept:
+            return
         before = after = None
-        if (text[0].isdigit() or text[-1].isdigit()) and (match := _NUMBERED.fullmatch(" ".join(text.split()))):
-            before, text, after = match.groups()
+        if text[0].isdigit() or text[-1].isdigit():
+            before, text, after = _NUMBERED.findall(" ".join(text.split()))[0]
+        length = self.bases.tell()
         if bad := _NOT_A_BASE.search(text):
-            position = self.length + len("".join(text[: bad.end()].split()))
-            check_decoded(bad[0], self.path, line)
-            cause = f"{quoted(bad[0])} at position {position} of {quoted(self.name)} {_diagnosis(bad[0], text)}"
-            raise file_error(self.path, line, cause)
+            check_decoded(bad[0], line)
+            place = f"position {length + len(''.join(text[: bad.end()].split()))} of {quoted(self.name)}"
+            raise Unreadable(line, f"{quoted(bad[0])} at {place} {_diagnosis(bad[0], text)}")
         bases = "".join(text.split()).upper()
         if not bases:
-            raise file_error(self.path, line, "the line has numbers but no bases.")
-        for end, number, position in ("start", before, self.length), ("end", after, self.length + len(bases)):
-            if number and int(number) != (expected := position + self.offsets.setdefault(end, int(number) - position)):
-                cause = f"the line is numbered {number}, but the bases so far make it {expected}. Are some missing?"
-                raise file_error(self.path, line, cause)
-        self.length += self.bases.write(bases)
+            raise Unreadable(line, "the line has numbers but no bases.")
+        if before:
+            self._check_number(line, "start", int(before), length)
+        if after:
+            self._check_number(line, "end", int(after), length + len(bases))
+        self.bases.write(bases)
+
+    def add_whole(self, line: int, name: str, bases: str) -> None:
+        """Add a record that is all on one line."""
+        self.begin(line, name)
+        self.add(line, bases)
+        if self.offsets:
+            raise Unreadable(line, f"{quoted(name)} has a number beside its sequence. Write a name as one word.")
+        if self.kept:
+            _check_blocks(line, bases)
+
+    def finish(self) -> dict[str, str]:
+        self._end()
+        if self.wanted is not None and self.passed and not self.sequences:
+            raise Unreadable(None, f"the file has no record {self.wanted!r}. {nearest(self.wanted, self.passed)}")
+        if not self.sequences:
+            raise Unreadable(None, "the file has no sequences.")
+        return self.sequences
+
+    def _check_number(self, line: int, end: str, number: int, position: int) -> None:
+        expected = position + self.offsets.setdefault(end, number - position)
+        if number != expected:
+            cause = f"the line is numbered {number}, but the bases so far make it {expected}. Are some missing?"
+            raise Unreadable(line, cause)
+
+    def _end(self) -> None:
+        if not self.kept:
+            return
+        if self.name in self.sequences:
+            cause = f"the name {quoted(self.name)} is used twice. Give each sequence its own name, as one word."
+            raise Unreadable(self.line, cause)
+        if not self.bases.tell():
+            raise Unreadable(self.line, f"the record {quoted(self.name)} has no sequence.")
+        if len(self.sequences) == MAX_RECORDS:
+            raise Unreadable(self.line, f"the file has more than the limit of {MAX_RECORDS:,} sequences.")
+        self.sequences[self.name] = self.bases.getvalue()
 
 
-def _records(indented: _Lines, path: PathLike) -> Iterator[_Record]:
-    """Choose the format. Lines of prose are titles only above a line that clearly starts the data."""
-    written = list(itertools.islice(indented, MAX_TITLE_LINES + 1))
-    head, lines = [(line, text.lstrip()) for line, text in written], ((line, text.lstrip()) for line, text in indented)
+def _lines(stream: io.BufferedReader, encoding: str | None) -> _Lines:
+    """Without blank lines and comments. They keep their left margin, which matters in GenBank."""
+    for first, block in text_blocks(stream, MAX_BYTES, encoding):
+        if not block.isspace():
+            for line, text in enumerate(block.split("\n"), first):
+                if text and not _NO_CONTENT.fullmatch(text):
+                    yield line, text.rstrip()
+
+
+def _read(indented: _Lines, records: _Records, path: PathLike) -> None:
+    """Choose the format, and read it. Lines of prose are titles only above a line that clearly starts the data."""
+    head = list(itertools.islice(indented, MAX_TITLE_LINES + 1))
+
+    def lines_from(start: int) -> _Lines:
+        return ((line, text.lstrip()) for line, text in itertools.chain(head[start:], indented))
+
     start = 0
-    for i, (line, text) in enumerate(head):
-        if not i and (cause := next((cause for form, cause in _FOREIGN.items() if re.match(form, text)), "")):
-            raise file_error(path, line, cause)
+    for i, (line, text) in enumerate(itertools.islice(lines_from(0), len(head))):
+        for form, cause in _FOREIGN.items():
+            if i == 0 and re.match(form, text):
+                raise Unreadable(line, cause)
         if text.startswith(">"):
-            return _fasta(itertools.chain(head[i:], lines), path)
+            return _fasta(lines_from(i), records)
         for delimiter in "\t;,":
             titles = split_cells(text, delimiter)
             if len(titles) > 1 and any(map(_OF_BASES.fullmatch, titles)) and not _has_bases(titles):
-                return _tabled(itertools.chain(head[i:], lines), delimiter, path)
+                return _tabled(lines_from(i), delimiter, records)
         locus = _LOCUS.match(text)
         if _HEADER.fullmatch(text) and not (locus and locus[2]):
             start = i + 1
         elif locus and (locus[2] or not _like_dna(locus[1])):
-            return _genbank(itertools.chain(written[i:], indented), path)
+            return _genbank(itertools.chain(head[i:], indented), records)
         elif _has_sequence(text):
             break
-    head = head[start:]
-    if not head:
-        return iter(())
-    line, text = head[0]
+    if start == len(head):
+        return None
+    line, text = next(lines_from(start))
     if text.startswith(("@", "ID   ")):
-        raise file_error(path, line, _CONVERT.format("FASTQ or EMBL"))
+        raise Unreadable(line, _CONVERT.format("FASTQ or EMBL"))
     if _OF_BASES.fullmatch(text.strip('",; ')):
-        raise file_error(path, line, "the table has sequences but no names. Add a column 'name'.")
-    if text.rstrip() == "ORIGIN":
-        raise file_error(
-            path, line, "this is the end of a GenBank record. Remove this line and '//', or give all of it."
-        )
-    return (_named if _starts_with_name(text) else _bare)(itertools.chain(head, lines), path)
+        raise Unreadable(line, "the table has sequences but no names. Add a column 'name'.")
+    if text == "ORIGIN":
+        raise Unreadable(line, "this is the end of a GenBank record. Remove this line and '//', or give all of it.")
+    if _starts_with_name(text):
+        return _named(lines_from(start), records)
+    return _bare(lines_from(start), records, path)
 
 
-def _fasta(lines: _Lines, path: PathLike) -> Iterator[_Record]:
-    record = _fasta_record(path, *next(lines))
+def _fasta(lines: _Lines, records: _Records) -> None:
     for line, text in lines:
+        if text == ">":
+            raise Unreadable(line, "the record has no name. Write one after the '>'.")
         if text.startswith(">"):
-            yield record
-            record = _fasta_record(path, line, text)
+            records.begin(line, text[1:].split(maxsplit=1)[0])
         else:
-            record.add(line, text)
-    yield record
+            records.add(line, text)
 
 
-def _fasta_record(path: PathLike, line: int, text: str) -> _Record:
-    words = text[1:].split(maxsplit=1)
-    if not words:
-        raise file_error(path, line, "the record has no name. Write one after the '>'.")
-    return _Record(path, line, words[0])
-
-
-def _genbank(lines: _Lines, path: PathLike) -> Iterator[_Record]:
-    for start, written in lines:
-        locus, margin = _LOCUS.match(text := written.lstrip()), _indent(written) + _GENBANK_MARGIN
+def _genbank(lines: _Lines, records: _Records) -> None:
+    for line, text in lines:
+        locus = _LOCUS.match(text.lstrip())
         if not locus:
-            raise file_error(path, start, f"a GenBank record starts with LOCUS, but this line is {quoted(text)}.")
-        name, length, unit = locus.groups()
-        record, in_sequence, closed = _Record(path, start, name), False, False
-        if unit and unit.lower() == "aa":
-            record.refuse(start, f"{quoted(name)} is a protein, but DNA is expected.")
-        for line, written in lines:
-            if not in_sequence and _indent(written) >= margin:
-                continue
-            closed = (text := written.lstrip()) == "//"
-            if closed or ((following := _LOCUS.match(text)) and (following[2] or text.startswith("LOCUS  "))):
-                break
-            if in_sequence:
-                record.add(line, text)
-            in_sequence = in_sequence or text.upper() == "ORIGIN" or text.startswith(("ORIGIN  ", "ORIGIN\t"))
-        if not closed:
-            raise file_error(path, start, f"the record {quoted(name)} is cut off: it doesn't end with '//'.")
-        if length and record.length not in (0, int(length)):
-            record.refuse(start, f"LOCUS gives {length} bases, but the record has {record.length}.")
-        yield record
+            raise Unreadable(line, f"a GenBank record starts with LOCUS, but this line is {quoted(text.lstrip())}.")
+        name, length, unit = locus.groups("")
+        records.begin(line, name)
+        if records.kept and unit.lower() == "aa":
+            raise Unreadable(line, f"{quoted(name)} is a protein, but DNA is expected.")
+        if not _genbank_body(lines, _indent(text) + _GENBANK_MARGIN, records):
+            raise Unreadable(line, f"the record {quoted(name)} is cut off: it doesn't end with '//'.")
+        if length and records.bases.tell() not in (0, int(length)):
+            raise Unreadable(line, f"LOCUS gives {length} bases, but the record has {records.bases.tell()}.")
+
+
+def _genbank_body(lines: _Lines, margin: int, records: _Records) -> bool:
+    """Read the rest of a record, whose bases follow ORIGIN. Returns whether it ends as it should."""
+    in_sequence = False
+    for line, indented in lines:
+        if not in_sequence and _indent(indented) >= margin:
+            continue
+        text = indented.lstrip()
+        locus = _LOCUS.match(text)
+        if text == "//" or (locus and (locus[2] or text.startswith("LOCUS  "))):
+            return text == "//"
+        if in_sequence:
+            records.add(line, text)
+        else:
+            in_sequence = text.upper() == "ORIGIN" or text.startswith(("ORIGIN  ", "ORIGIN\t"))
+    return False
 
 
 def _indent(text: str) -> int:
     return len(text[: len(text) - len(text.lstrip())].expandtabs())
 
 
-def _named(lines: _Lines, path: PathLike) -> Iterator[_Record]:
+def _named(lines: _Lines, records: _Records) -> None:
     for line, text in lines:
         name, bases = _name_and_rest(text)
         if not name or not bases or (_like_dna(name) and len(name) >= len(bases.split()[0])):
             cause = f"a name and a sequence are expected, but the line is {quoted(text)}. For long sequences use FASTA."
-            raise file_error(path, line, cause)
-        yield _on_one_line(name, bases, path, line)
+            raise Unreadable(line, cause)
+        records.add_whole(line, name, bases)
 
 
-def _tabled(lines: _Lines, delimiter: str, path: PathLike) -> Iterator[_Record]:
+def _tabled(lines: _Lines, delimiter: str, records: _Records) -> None:
     """Rows under a header. The names are in the column called name or id, or else in the only other one."""
     line, text = next(lines)
     titles = split_cells(text, delimiter)
     of_bases = [i for i, title in enumerate(titles) if _OF_BASES.fullmatch(title)]
     others = [i for i in range(len(titles)) if i not in of_bases]
-    of_names = [i for i in others if titles[i].lower() == "name"] or [
-        i for i in others if _OF_NAMES.fullmatch(titles[i])
-    ]
-    if len(of_bases) != 1 or len(of_names or others) != 1:
-        raise file_error(path, line, f"the header is {quoted(text)}. Call one column 'name', and one 'sequence'.")
-    chosen = *(of_names or others), *of_bases
+    called_name = [i for i in others if titles[i].lower() == "name"]
+    of_names = called_name or [i for i in others if _OF_NAMES.fullmatch(titles[i])] or others
+    if len(of_bases) != 1 or len(of_names) != 1:
+        raise Unreadable(line, f"the header is {quoted(text)}. Call one column 'name', and one 'sequence'.")
+    chosen = *of_names, *of_bases
     for line, text in lines:
         cells = split_cells(text, delimiter)
         if not max(chosen) < len(cells) <= len(titles) or not all(cells[i] for i in chosen):
             cause = f"a name and a sequence are expected, in {len(titles)} columns, but the line is {quoted(text)}."
-            raise file_error(path, line, cause)
-        yield _on_one_line(cells[chosen[0]], cells[chosen[1]], path, line)
+            raise Unreadable(line, cause)
+        records.add_whole(line, cells[chosen[0]], cells[chosen[1]])
 
 
-def _on_one_line(name: str, bases: str, path: PathLike, line: int) -> _Record:
-    record = _Record(path, line, name)
-    record.add(line, bases)
-    if record.offsets:
-        record.refuse(line, f"{quoted(name)} has a number beside its sequence. Write a name as one word.")
-    record.attempt(_check_blocks, bases, path, line)
-    return record
-
-
-def _bare(lines: _Lines, path: PathLike) -> Iterator[_Record]:
+def _bare(lines: _Lines, records: _Records, path: PathLike) -> None:
     """One sequence. Unnumbered lines must look wrapped, or they might as well be one sequence each."""
-    record = _Record(path, 1, os.fsencode(Path(Path(path).name.removesuffix(".gz")).stem).decode(errors="replace"))
-    width = last = line = 0
+    records.begin(1, os.fsencode(Path(Path(path).name.removesuffix(".gz")).stem).decode(errors="replace"))
+    one_or_many = "the lines may be one sequence or several. Put a '>name' line above each sequence."
+    width = last = line = 0  # the bases on the first line and on the latest
     for line, text in lines:
         if text.startswith(">"):
-            raise file_error(path, line, "the bases above this record have no name. Put a '>name' line above them.")
-        before = record.length
-        record.add(line, text)
-        record.check()
-        _check_blocks(text, path, line)
-        ended, last = last < width, record.length - before
+            raise Unreadable(line, "the bases above this record have no name. Put a '>name' line above them.")
+        before, ended = records.bases.tell(), last < width
+        records.add(line, text)
+        _check_blocks(line, text)
+        last = records.bases.tell() - before
         width = width or last
-        if (ended or last > width) and not record.offsets:
-            raise _one_or_many(path, line)
-    if record.length > width == last and width not in _LINE_WIDTHS and not record.offsets:
-        raise _one_or_many(path, line)
-    yield record
+        if (ended or last > width) and not records.offsets:
+            raise Unreadable(line, one_or_many)
+    if records.bases.tell() > width == last and width not in _LINE_WIDTHS and not records.offsets:
+        raise Unreadable(line, one_or_many)
 
 
-def _one_or_many(path: PathLike, line: int) -> ValueError:
-    cause = "the lines may be one sequence or several. Put a '>name' line above each sequence."
-    return file_error(path, line, cause)
-
-
-def _check_blocks(text: str, path: PathLike, line: int) -> None:
+def _check_blocks(line: int, text: str) -> None:
     """Blocks of bases are equally long, but for the last. A short first word could be a name, such as "cat"."""
     blocks = [word for word in text.split() if not word.isdigit()]
     if len(blocks) > 1 and len(blocks[0]) < len(blocks[1]) and not text[0].isdigit():
         cause = f"{quoted(blocks[0])} may be a name or bases. Use FASTA: a '>name' line above each sequence."
-        raise file_error(path, line, cause)
+        raise Unreadable(line, cause)
 
 
 def _name_and_rest(text: str) -> tuple[str, str]:

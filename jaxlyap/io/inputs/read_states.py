@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ...arguments import listed
 from ...debugging import public
-from ..text import PathLike, check_count, file_error, open_bytes, text_blocks
+from ..text import PathLike, Unreadable, check_count, file_error, open_bytes, text_blocks
 from .columns import Header, column_order
 from .delimited import Delimited
 
@@ -55,67 +55,66 @@ def read_states(
     others: list[Header] = []
     with open_bytes(path, MAX_BYTES) as stream:
         if stream.peek(6).startswith(b"\x93NUMPY"):
-            states = _read_npy(stream, path)
+            states = _read_npy(stream)
         elif re.match(rb"PK\x03\x04.{26}[^/\0]{1,200}\.npy", stream.peek(256), re.DOTALL):
             states = _read_npz(path)
         else:
             table = Delimited(path, decimal, names)
-            for line, block in text_blocks(stream, path, encoding):
+            for line, block in text_blocks(stream, MAX_BYTES, encoding):
                 table.add(line, block)
             states, headers, others = table.finish()
-    if names and states.shape[1] != len(names):
-        if headers or states.shape != (len(names), 1):
-            raise _wrong_width(states, headers, names, path)
-        states = states.reshape(1, -1)
-    order = column_order(headers, others, names, path)
+        if names and states.shape[1] != len(names):
+            if headers or states.shape != (len(names), 1):
+                raise WidthError(str(file_error(path, None, _wrong_width(states, headers, names))))
+            states = states.reshape(1, -1)
+        order = column_order(headers, others, names, path)
     return states.take(order, axis=1) if order and order != sorted(order) else states
 
 
-def _wrong_width(
-    table: NDArray[np.float64], headers: list[Header], coordinates: list[str], path: PathLike
-) -> WidthError:
-    count, named = table.shape[1], f" ({listed(headers[-1].names)})" if headers else ""
+def _wrong_width(table: NDArray[np.float64], headers: list[Header], coordinates: list[str]) -> str:
+    count = "1 value" if table.shape[1] == 1 else f"{table.shape[1]} values"
+    named = f" ({listed(headers[-1].names)})" if headers else ""
     advice = "Give each component one column, and leave other columns out."
     if len(table) == len(coordinates) and not headers:
         advice = "If each column is a state, transpose the table."
-    cause = f"each row has {count} value{'s' * (count != 1)}{named}, but a state has {len(coordinates)}"
-    return WidthError(*file_error(path, None, f"{cause} ({listed(coordinates)}). {advice}").args)
+    return f"each row has {count}{named}, but a state has {len(coordinates)} ({listed(coordinates)}). {advice}"
 
 
 def _read_npz(path: PathLike) -> NDArray[np.float64]:
     try:
         with zipfile.ZipFile(os.path.expanduser(path)) as archive:
-            if len(members := archive.namelist()) > 1:
+            members = archive.namelist()
+            if len(members) > 1:
                 arrays = listed([name.removesuffix(".npy") for name in members])
                 cause = f"the archive holds {len(members)} arrays ({arrays}). Save the states alone, with numpy.save."
-                raise file_error(path, None, cause)
+                raise Unreadable(None, cause)
             with archive.open(members[0]) as member:
-                return _read_npy(io.BufferedReader(member), path)  # type: ignore[arg-type]
+                return _read_npy(io.BufferedReader(member))  # type: ignore[arg-type]
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, IndexError):
-        raise file_error(path, None, "the .npz archive is damaged, cut off or packed twice.") from None
+        raise Unreadable(None, "the .npz archive is damaged, cut off or packed twice.") from None
 
 
-def _read_npy(stream: io.BufferedReader, path: PathLike) -> NDArray[np.float64]:
+def _read_npy(stream: io.BufferedReader) -> NDArray[np.float64]:
     """The header is checked before any data is read, so nothing is unpickled and a false size allocates nothing."""
     npy = np.lib.format
     try:
         read_header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
         shape, fortran_order, dtype = read_header(stream)
     except (ValueError, TypeError, SyntaxError, tokenize.TokenError):
-        raise file_error(path, None, "the .npy header is damaged or cut off.") from None
+        raise Unreadable(None, "the .npy header is damaged or cut off.") from None
     if dtype.kind not in "fiu":
-        raise file_error(path, None, f"the array has type {dtype}, but states are real numbers. Save it as floats.")
+        raise Unreadable(None, f"the array has type {dtype}, but states are real numbers. Save it as floats.")
     if len(shape) not in (1, 2) or min(shape) < 1:
-        raise file_error(path, None, f"the array has shape {shape}, but (m, N), or (N,) for one state, is expected.")
-    check_count(math.prod(shape), path)
+        raise Unreadable(None, f"the array has shape {shape}, but (m, N), or (N,) for one state, is expected.")
+    check_count(math.prod(shape))
     values = np.empty(math.prod(shape), dtype)
     if stream.readinto(values.view(np.uint8).data) < values.nbytes:
-        raise file_error(path, None, f"the file is cut off: it is too short for an array of shape {shape}.")
+        raise Unreadable(None, f"the file is cut off: it is too short for an array of shape {shape}.")
     if stream.read(1):
-        raise file_error(path, None, "more data follows the array. Save all the states as one array.")
+        raise Unreadable(None, "more data follows the array. Save all the states as one array.")
     with np.errstate(over="ignore", invalid="ignore"):
         states = np.ascontiguousarray(np.atleast_2d(values.reshape(shape, order="F" if fortran_order else "C")), float)
     finite = np.isfinite(states).all(axis=1)
     if not finite.all():
-        raise file_error(path, None, f"row {finite.argmin()} (counting from 0) is not finite. Leave such rows out.")
+        raise Unreadable(None, f"row {finite.argmin()} (counting from 0) is not finite. Leave such rows out.")
     return states
