@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 
 from ..debugging import public
 from .look import axes, colours, legend
-from .members import Member, clock, curves, nothing, some, summarised
-from .rates import FEW, MOST_ORBITS
+from .members import Member, clock, curves, nothing, picker, summarised
+from .rates import FEW
 
 
 @public
@@ -26,13 +26,12 @@ def convergence(
     """
     if direction not in ("forward", "backward"):
         raise ValueError(f"direction is {direction!r}, but it must be 'forward' or 'backward'.")
-    ax, part = axes(ax), f"{direction}_subspace" if subspaces else direction
-    fields = (f"{part}s" if subspaces else part, f"{part}_rates", f"{part}_gaps")
-    distances, rates, gaps = (some(result, getattr(result, name), member, MOST_ORBITS) for name in fields)
-    ax.set(
-        xlabel=f"{clock(result)} in the {direction} pass",
-        ylabel=summarised("distance between two copies", len(distances)),
-    )
+    ax, pick = axes(ax), picker(result, member)
+    part = f"{direction}_subspace" if subspaces else direction
+    distances = pick(getattr(result, f"{part}s" if subspaces else part))
+    rates, gaps = pick(getattr(result, f"{part}_rates")), pick(getattr(result, f"{part}_gaps"))
+    ax.set_xlabel(f"{clock(result)} in the {direction} pass")
+    ax.set_ylabel(summarised("distance between two copies", len(distances)))
     if not distances.size:
         return nothing(ax, result)
     count, floor = distances.shape[-1], np.finfo(distances.dtype).eps / 4

@@ -73,11 +73,12 @@ def overview(result: Any, *, figure: Figure | None = None, **keywords: Any) -> F
 def _panels(result: Any, member: Any) -> list[Panel]:
     kind = _kind(result)
     if kind == "Spectrum" and len(result.times) > 1 and not (swept(result) and member is None):
-        return [rates.history, rates.exponents][: 1 + (np.shape(result.exponents)[-1] > 1)]
+        return [rates.history, rates.exponents] if np.shape(result.exponents)[-1] > 1 else [rates.history]
     if kind == "CLVs":
-        several = np.shape(result.exponents)[-1] > 1
-        along = result.vectors is not None
-        return [rates.history, *[vectors.clvs] * along, *[functools.partial(vectors.angles, histogram=True)] * several]
+        panels: list[Panel] = [rates.history] if result.vectors is None else [rates.history, vectors.clvs]
+        if np.shape(result.exponents)[-1] > 1:
+            panels.append(functools.partial(vectors.angles, histogram=True))
+        return panels
     if kind == "PeriodicOrbit":
         return [periodic.periodic_orbit, periodic.multipliers]
     if kind == "Convergence":
@@ -91,9 +92,11 @@ def _title(result: Any, member: Any) -> str:
     if member is not None:
         parts.append(f"orbit {', '.join(map(str, one(result, member)))}")
     elif _kind(result) == "Mean":
-        parts.append(f"the mean of {np.sum(result.count):,} orbits" + f" in {ok.size:,} systems" * bool(ok.ndim))
+        systems = f" in {ok.size:,} systems" if ok.ndim else ""
+        parts.append(f"the mean of {np.sum(result.count):,} orbits{systems}")
     elif ok.ndim and _kind(result) != "ChaosMap":
-        parts.append(f"{ok.size:,} orbits" + f", of which {np.count_nonzero(~ok):,} failed" * (not ok.all()))
+        failed = "" if ok.all() else f", of which {np.count_nonzero(~ok):,} failed"
+        parts.append(f"{ok.size:,} orbits{failed}")
         if _kind(result) == "CLVs" or (_kind(result) == "Trajectory" and is_chain(np.shape(result.states)[-1])):
             parts.append(f"along orbit {', '.join(map(str, one(result, None)))}")
     return "; ".join(filter(None, parts))

@@ -5,17 +5,17 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, QuadMesh
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 
 from ..analysis.indicators.indicator import verdicts
 from ..debugging import public
-from .look import BLUE, GREEN, GREY, PALE, VERMILION, axes, colour_bar, dots, legend, typeset
-from .members import Member, clock, curves, elapsed, member_of, nothing, some, summarised
-from .rates import MOST_ORBITS, mark_infinite, zero_line
+from .look import BLUE, GREEN, GREY, PALE, VERMILION, axes, colour_bar, dots, legend, typeset, zero_line
+from .members import Member, clock, curves, elapsed, member_of, nothing, picker, summarised
+from .rates import mark_infinite
 from .sites import edges
 
-_MOST_CURVES = 200
+_MOST_CURVES, _MOST_IN_HISTOGRAM = 200, 1_000_000
 #: The indicators that fall exponentially in chaos.
 _FALLING = ("sali", "gali")
 _VERDICTS = {"no chaos seen": BLUE, "undecided": GREEN, "chaotic": VERMILION}
@@ -27,33 +27,30 @@ def indicator(result: Any, *, member: Member = None, ax: Axes | None = None) -> 
 
     Chaotic orbits are red, and undecided ones green.
     """
-    ax, kind = axes(ax), type(result).__name__.lower()
-    most = _MOST_CURVES if len(result.times) else 100 * MOST_ORBITS
-    # GALI is drawn from its logarithms, which don't underflow.
-    fields = (result.log_values, result.log_value) if kind == "gali" else (result.values, result.value)
-    values, last, stop = (some(result, field, member, most) for field in (*fields, result.stop_time))
+    ax, kind, times = axes(ax), type(result).__name__.lower(), elapsed(result)
+    pick = picker(result, member, _MOST_CURVES if len(times) else _MOST_IN_HISTOGRAM)
     threshold, label = result.settings.get("threshold"), _name(kind, result)
+    values, last = pick(result.values), pick(result.value)
     if kind in _FALLING:
-        with np.errstate(divide="ignore"):
-            values, last = (v / np.log(10) if kind == "gali" else np.log10(v) for v in (values, last))
         threshold, label = threshold and np.log10(threshold), f"log$_{{10}}$ {label}"
-    ax.set(xlabel=clock(result) if len(result.times) else label, ylabel=label if len(result.times) else "orbits")
+        with np.errstate(divide="ignore"):
+            values, last = np.log10(values), np.log10(last)
+    if kind == "gali":  # its own logarithms don't underflow
+        values, last = pick(result.log_values) / np.log(10), pick(result.log_value) / np.log(10)
+    ax.set(xlabel=clock(result) if len(times) else label, ylabel=label if len(times) else "orbits")
     if not len(last):
         return nothing(ax, result)
-    times, stop, found = elapsed(result), elapsed(result, stop), verdicts(result)
+    stop, found = elapsed(result, pick(result.stop_time)), verdicts(result)
     for name, colour in _VERDICTS.items():
-        chosen = np.flatnonzero(some(result, found[name], member, most))
+        chosen = np.flatnonzero(pick(found[name]))
         if len(chosen) and len(times):
             lines = [_until(times, values[i], stop[i], last[i]) for i in chosen]
             manner: dict[str, Any] = {"linewidth": 0.6, "alpha": 0.6} if len(last) > 10 else {}
             ax.add_collection(LineCollection(lines, color=colour, label=name, **manner))
             ax.plot(*np.transpose([line[-1] for line in lines]), "o", color=colour, markersize=2.5)
         elif len(chosen):
-            ax.stairs(
-                *np.histogram(last[chosen], np.histogram_bin_edges(last[np.isfinite(last)], 50)),
-                color=colour,
-                label=name,
-            )
+            bins = np.histogram_bin_edges(last[np.isfinite(last)], 50)
+            ax.stairs(*np.histogram(last[chosen], bins), color=colour, label=name)
     if len(times):
         ax.set_xscale("log")
     if threshold is not None:
@@ -96,41 +93,41 @@ def chaos_map(result: Any, *, stop_time: bool = False, cmap: Any = "magma", ax: 
     if falls and ok.any():
         values = np.maximum(values, np.min(values, initial=1, where=values > 0))
     x, y, undecided = np.asarray(result.x), np.asarray(result.y), verdicts(result)["undecided"] & (kind != "ftle")
-    label = "backward " * (kind == "ftle" and settings["dt"] < 0) + label
+    if kind == "ftle" and settings["dt"] < 0:
+        label = f"backward {label}"
     ax.set(xlabel=typeset(settings["x_label"]), ylabel=typeset(settings["y_label"]) if len(y) else label)
     if not ok.any():
         return nothing(ax, result)
-    if not len(y):
-        ax.plot(x, values, color=BLUE, **dots(len(x)))
-        if undecided.any():
-            ax.plot(x[undecided], values[undecided], color=GREEN, label="undecided", **dots(len(x)))
-        ax.set_yscale("log" if falls else "linear")
-        mark_infinite(ax, x[values == -np.inf], BLUE)
-        legend(ax)
-        return ax
-    columns, rows = np.argsort(x), np.argsort(y)
-    cells, order = (edges(x[columns]), edges(y[rows])), np.ix_(rows, columns)
-    failed = np.where(np.asarray(result.allowed) & ~ok, 1, np.nan)
-    if np.isfinite(failed).any():
-        ax.pcolormesh(*cells, failed[order], cmap=ListedColormap([PALE]), rasterized=True)
-        ax.plot([], [], "s", color=PALE, label="failed")
-    crushed = values == -np.inf  # superstable orbits take the lowest colour, not that of forbidden points
-    values = np.where(crushed, np.min(values, initial=0, where=np.isfinite(values)), values)
-    scale = mpl.colormaps.get_cmap(cmap)(np.linspace(0, 0.93, 256))
-    image = ax.pcolormesh(
-        *cells,
-        values[order],
-        norm=LogNorm() if falls else Normalize(),
-        cmap=ListedColormap(scale[::-1] if falls else scale),
-        rasterized=True,
-    )
-    if undecided.any():
+    if len(y):
+        image = _colour_cells(ax, result, values, cmap, falls)
+        colour_bar(ax, image, label, below=bool((values == -np.inf).any()))
         row, column = np.nonzero(undecided)
-        manner: dict[str, Any] = dots(values.size) | {"markersize": min(5, 130 / max(values.shape))}
-        ax.plot(x[column], y[row], color=GREEN, label="undecided", **manner)
-    colour_bar(ax, image, label, extend="min" if crushed.any() else "neither")
+        marks, manner = (x[column], y[row]), dots(values.size) | {"markersize": min(5, 130 / max(values.shape))}
+    else:
+        marks, manner = (x[undecided], values[undecided]), dots(len(x))
+        ax.plot(x, values, color=BLUE, **manner)
+        ax.set_yscale("log" if falls else "linear")
+    if undecided.any():
+        ax.plot(*marks, color=GREEN, label="undecided", **manner)
+    if not len(y):
+        mark_infinite(ax, x[values == -np.inf], BLUE)
     legend(ax)
     return ax
+
+
+def _colour_cells(ax: Axes, result: Any, values: np.ndarray, cmap: Any, falls: bool) -> QuadMesh:
+    """A map of two axes. An indicator that `falls` in chaos gets a reversed, logarithmic scale."""
+    x, y = np.asarray(result.x), np.asarray(result.y)
+    cells, order = (edges(np.sort(x)), edges(np.sort(y))), np.ix_(np.argsort(y), np.argsort(x))
+    failed = np.asarray(result.allowed) & ~np.asarray(result.ok)
+    if failed.any():
+        ax.pcolormesh(*cells, np.where(failed, 1, np.nan)[order], cmap=ListedColormap([PALE]), rasterized=True)
+        ax.plot([], [], "s", color=PALE, label="failed")
+    # Superstable orbits take the lowest colour, and the brightest is left out: white is for forbidden points.
+    values = np.where(values == -np.inf, np.min(values, initial=0, where=np.isfinite(values)), values)
+    scale = mpl.colormaps.get_cmap(cmap)(np.linspace(0, 0.93, 256))
+    norm, scale = (LogNorm(), scale[::-1]) if falls else (Normalize(), scale)
+    return ax.pcolormesh(*cells, values[order], norm=norm, cmap=ListedColormap(scale), rasterized=True)
 
 
 @public
@@ -142,10 +139,9 @@ def windowed(result: Any, *, threshold: float | None = None, member: Member = No
     ax, times = axes(ax), np.asarray(result.times)
     if threshold is not None:
         result, member = member_of(result, member), None
-    values = some(result, result.values, member, MOST_ORBITS)
-    ax.set(
-        xlabel=f"{clock(result)} at the window's start", ylabel=summarised("windowed exponent", len(values)), xmargin=0
-    )
+    values = picker(result, member)(result.values)
+    ax.set(xlabel=f"{clock(result)} at the window's start", xmargin=0)
+    ax.set_ylabel(summarised("windowed exponent", len(values)))
     if not values.size:
         return nothing(ax, result)
     curves(ax, times, values, BLUE)
@@ -153,8 +149,7 @@ def windowed(result: Any, *, threshold: float | None = None, member: Member = No
     if threshold is not None:
         ax.axhline(threshold, color=GREY, linestyle=":", linewidth=0.8, label="threshold")
         shade: dict[str, Any] = {"color": VERMILION, "alpha": 0.15, "linewidth": 0, "label": "chaotic", "step": "mid"}
-        ax.fill_between(
-            times, np.asarray(result.regimes(threshold), float), transform=ax.get_xaxis_transform(), **shade
-        )
+        chaotic = np.asarray(result.regimes(threshold), float)
+        ax.fill_between(times, chaotic, transform=ax.get_xaxis_transform(), **shade)
         legend(ax)
     return ax

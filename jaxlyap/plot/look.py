@@ -1,6 +1,7 @@
 """How the figures look: colours, the publication style, and the small parts that every figure has."""
 
 import contextlib
+import math
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -82,27 +83,31 @@ def colours(count: int) -> list[Any]:
 def legend(ax: Axes) -> None:
     """A legend above the axes, where it covers no data."""
     labels = ax.get_legend_handles_labels()[1]
-    if labels:
-        place = ax.get_subplotspec()
-        # Before the layout is done, the axes are narrower than they will be.
-        share = len(place.colspan) / place.get_gridspec().ncols if place else ax.get_position().width
-        width = share * ax.figure.bbox.width / ax.figure.dpi * 72 - 45
-        entry = mpl.rcParams["font.size"] * (2.6 + 0.5 * max(len(re.sub("[$_{}]", "", label)) for label in labels))
-        rows = -(-len(labels) // max(1, int(width / entry)))
-        box = {"borderaxespad": 0.2, "borderpad": 0, "columnspacing": 1.2, "handlelength": 1.4, "handletextpad": 0.5}
-        key = ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=-(-len(labels) // rows), frameon=False, **box)
-        for line in key.get_lines():
-            line.set(alpha=1, linewidth=1.5, markersize=5)
-        # Matplotlib lifts a title over an inset, but not over a legend.
-        above = ScaledTranslation(0, rows * 1.6 * mpl.rcParams["font.size"] / 72, ax.figure.dpi_scale_trans)
-        ax.inset_axes(
-            (0, 0.99, 1, 0.01), transform=ax.transAxes + above, in_layout=False, navigate=False
-        ).set_axis_off()
+    if not labels:
+        return
+    # Sizes are in points, and estimated: before the layout is done, the axes are narrower than they will be.
+    place, font = ax.get_subplotspec(), mpl.rcParams["font.size"]
+    share = len(place.colspan) / place.get_gridspec().ncols if place else ax.get_position().width
+    width = share * ax.figure.bbox.width / ax.figure.dpi * 72 - 45
+    entry = font * (2.6 + 0.5 * max(len(re.sub("[$_{}]", "", label)) for label in labels))
+    rows = math.ceil(len(labels) / max(1, int(width / entry)))
+    box = {"borderaxespad": 0.2, "borderpad": 0, "columnspacing": 1.2, "handlelength": 1.4, "handletextpad": 0.5}
+    key = ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=math.ceil(len(labels) / rows), frameon=False, **box)
+    for line in key.get_lines():
+        line.set(alpha=1, linewidth=1.5, markersize=5)
+    # Matplotlib lifts a title over an inset, but not over a legend.
+    above = ax.transAxes + ScaledTranslation(0, rows * 1.6 * font / 72, ax.figure.dpi_scale_trans)
+    ax.inset_axes((0, 0.99, 1, 0.01), transform=above, in_layout=False, navigate=False).set_axis_off()
 
 
-def colour_bar(ax: Axes, image: Any, label: str, **keywords: Any) -> Any:
-    """A colour bar beside the axes."""
-    return ax.figure.colorbar(image, ax=ax, label=label, pad=0.02, aspect=25, **keywords)
+def colour_bar(ax: Axes, image: Any, label: str, *, below: bool, above: bool = False) -> None:
+    """A colour bar beside the axes, pointed at each end that some values lie beyond."""
+    extend = {(True, True): "both", (True, False): "min", (False, True): "max"}.get((below, above), "neither")
+    ax.figure.colorbar(image, ax=ax, label=label, pad=0.02, aspect=25, extend=extend)
+
+
+def zero_line(ax: Axes) -> None:
+    ax.axhline(0, color=PALE, linewidth=0.7, zorder=0)
 
 
 def dots(count: int) -> dict[str, Any]:

@@ -1,21 +1,22 @@
-"""Taking from a result what a figure needs: some of its orbits, its coordinates and its clock."""
+"""Taking from a result what a figure needs: some of its orbits, and its clock."""
 
 import copy
 import dataclasses
 import typing
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from ..analysis.display import percentile
-from ..arguments import as_listed, nearest, whole
-from .look import blank, typeset
+from ..arguments import whole
+from .look import blank
 
 Member = int | tuple[int, ...] | None
-Coordinate = int | str
 
+#: The orbits from which a median and its band are taken, at most.
+_MOST_ORBITS = 10_000
 #: A state with more components than this is drawn as a chain of sites.
 _MOST_COORDINATES = 8
 
@@ -32,17 +33,19 @@ def one(result: Any, member: Member) -> tuple[int, ...]:
     return tuple(map(int, index))
 
 
-def some(result: Any, values: Any, member: Member, most: int, *, failed: bool = False) -> np.ndarray:
-    """A per-orbit field along one axis of orbits: that of `member`, or of at most `most`, spread over the ensemble.
+def picker(
+    result: Any, member: Member, most: int = _MOST_ORBITS, *, failed: bool = False
+) -> Callable[[Any], np.ndarray]:
+    """A function that gives any per-orbit field along one axis, for the orbits that a figure shows.
 
-    Orbits that failed are left out, unless `failed` is set.
+    They are `member`, or at most `most`, spread over the ensemble. Those that failed are left out, unless `failed`.
     """
-    ok, values = np.asarray(result.ok), np.asarray(values)
-    chosen = np.arange(ok.size)
-    if member is not None:
-        chosen = np.atleast_1d(chosen.reshape(ok.shape)[one(result, member)])
+    ok = np.asarray(result.ok)
+    numbers = np.arange(ok.size).reshape(ok.shape)
+    chosen = np.ravel(numbers if member is None else numbers[one(result, member)])
     chosen = chosen[ok.ravel()[chosen] | failed]
-    return values.reshape(ok.size, *values.shape[ok.ndim :])[chosen[thinned(len(chosen), most)]]
+    chosen = chosen[thinned(len(chosen), most)]
+    return lambda field: np.asarray(field).reshape(ok.size, *np.shape(field)[ok.ndim :])[chosen]
 
 
 def member_of(result: Any, member: Member, samples: slice = slice(None)) -> Any:
@@ -54,7 +57,8 @@ def member_of(result: Any, member: Member, samples: slice = slice(None)) -> Any:
         if axes is not None and value is not None:
             value = np.asarray(value)[index if axes[:1] == ["..."] else ()]
             object.__setattr__(orbit, field.name, value[samples] if "m" in axes[:2] else value)
-    if (system := getattr(result, "system", None)) is not None and system.shape:
+    system = getattr(result, "system", None)
+    if system is not None and system.shape:
         return orbit.of(system.member(index[-1] % system.shape[0]))
     return orbit
 
@@ -67,51 +71,9 @@ def thinned(count: int, most: int) -> slice:
 def nothing(ax: Axes, result: Any) -> Axes:
     """Mark axes on which nothing could be drawn."""
     ok = np.asarray(result.ok)
-    return blank(
-        ax, "nothing to draw" if ok.all() else "every orbit failed" if ok.ndim and not ok.any() else "the orbit failed"
-    )
-
-
-def with_past(result: Any) -> Any:
-    """A delay equation's trajectory or section, with the delayed values as further components: x(t - τ)."""
-    if getattr(result, "past", None) is None:
-        return result
-    states, past = np.asarray(result.states), np.asarray(result.past)
-    own, count = names(result, states.shape[-1]), past.shape[-2]
-    delayed = [f"{name}(t - τ{i if count > 1 else ''})" for i in range(count) for name in own]
-    joined = np.concatenate([states, past.reshape(*states.shape[:-1], -1)], -1)
-    settings = type(result.settings)({**result.settings, "coordinates": own + delayed})
-    return dataclasses.replace(result, states=joined, past=None, settings=settings)
-
-
-def names(result: Any, length: int) -> list[str]:
-    """The names of a state's components: the model's own, else q0, q1, p0, p1 or x0, x1."""
-    if result.settings.get("coordinates"):
-        own = list(result.settings["coordinates"])
-        return own + [f"{own[i % len(own)]}[-{i // len(own)}]" for i in range(len(own), length)]  # a history's points
-    letters = "qp" if is_hamiltonian(result) else "x"
-    count = length // len(letters)
-    return [f"{letter}{i if count > 1 else ''}" for letter in letters for i in range(count)]
-
-
-def places(result: Any, coordinates: Sequence[Coordinate] | Coordinate, length: int) -> list[int]:
-    """The indices of one or two components of the state, given by name or by index."""
-    known = names(result, length)
-    given = [coordinates] if isinstance(coordinates, str | int | np.integer) else list(coordinates)
-    given = [as_listed(which, known) if isinstance(which, str) else which for which in given]
-    if len(given) not in (1, 2):
-        raise ValueError(f"coordinates is {coordinates!r}, but a figure shows one or two.")
-    for which in given:
-        if isinstance(which, str) and which not in known:
-            raise ValueError(f"There is no coordinate {which!r}. {nearest(which, known)}")
-        if not isinstance(which, str) and not -length <= whole(which, "A coordinate", -(2**31)) < length:
-            raise ValueError(f"There is no coordinate {which}: the state's components are 0 to {length - 1}.")
-    return [known.index(which) if isinstance(which, str) else int(which) % length for which in given]
-
-
-def label(result: Any, place: int, length: int) -> str:
-    """An axis label for a component of the state."""
-    return typeset(names(result, length)[place])
+    if ok.all():
+        return blank(ax, "nothing to draw")
+    return blank(ax, "every orbit failed" if ok.ndim and not ok.any() else "the orbit failed")
 
 
 def is_hamiltonian(result: Any) -> bool:
@@ -158,7 +120,8 @@ def summarised(label: str, orbits: int) -> str:
 
 def curves(ax: Axes, x: np.ndarray, values: np.ndarray, colour: Any, label: str | None = None) -> None:
     """One orbit's curve, or the median of several, `(orbits, m)`, in a band from 10% to 90% of them."""
-    low, middle, high = percentile(values, [10, 50, 90]) if len(values) > 1 else (None, values[0], None)
-    ax.plot(x, middle, color=colour, label=label, marker="o" if len(x) == 1 else None)
+    middle = values[0]
     if len(values) > 1:
-        ax.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)  # type: ignore[arg-type]
+        low, middle, high = percentile(values, [10, 50, 90])
+        ax.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)
+    ax.plot(x, middle, color=colour, label=label, marker="o" if len(x) == 1 else None)

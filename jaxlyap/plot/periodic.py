@@ -7,38 +7,34 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..debugging import public
-from .look import BLUE, COLOURS, GREEN, PALE, VERMILION, axes, dots, legend
-from .members import Coordinate, Member, clock, is_chain, is_map, member_of, nothing, one, places, some
-from .orbits import plane, unwrapped, usual_plane, varying
+from .look import BLUE, COLOURS, GREEN, VERMILION, axes, dots, legend, zero_line
+from .members import Member, is_chain, is_map, member_of, nothing, picker
+from .plane import Coordinate, Coordinates, Plane, varying
 from .rates import mark_infinite
-from .sites import heatmap
+from .sites import over_sites
 
 _MOST_ORBITS = 200
 
 
 @public
 def periodic_orbit(
-    result: Any,
-    *,
-    coordinates: Sequence[Coordinate] | Coordinate | None = None,
-    member: Member = None,
-    ax: Axes | None = None,
+    result: Any, *, coordinates: Coordinates = None, member: Member = None, ax: Axes | None = None
 ) -> Axes:
     """The orbits that were found, in the plane of two `coordinates` or as one against time, with a dot at each `state`.
 
     A chain is drawn as site against time, and a delay equation as its first component against time.
     """
     ax, length, delayed = axes(ax), np.shape(result.states)[-1], result.settings["kind"] == "Delay"
-    times, states = (some(result, field, member, _MOST_ORBITS) for field in (result.times, result.states))
+    pick = picker(result, member, _MOST_ORBITS)
+    times, states = pick(result.times), pick(result.states)
     if coordinates is None and is_chain(length) and not delayed and len(times) and times.shape[1] > 1:
-        heatmap(times[0], states[0], label="state", cmap="viridis", ax=ax).set_xlabel(clock(result))
-        return ax
-    shown = places(result, (0 if delayed else usual_plane(length)) if coordinates is None else coordinates, length)
-    points = plane(result, times, states[..., shown], shown, length, ax)
+        return over_sites(result, times[0], states[0], ax, label="state", cmap="viridis")
+    plane = Plane(result, 0 if delayed and coordinates is None else coordinates, length)
+    points = plane.points(ax, times, states)
     if not len(points):
         return nothing(ax, result)
-    closed = np.concatenate([points, points[:, :1]], 1) if len(shown) == 2 else points
-    for i, (own, path) in enumerate(zip(points, unwrapped(result, closed, shown), strict=True)):
+    closed = np.concatenate([points, points[:, :1]], 1) if len(plane.shown) == 2 else points
+    for i, (own, path) in enumerate(zip(points, plane.unwrapped(closed), strict=True)):
         colour = COLOURS[i % len(COLOURS)]
         if not is_map(result):
             ax.plot(*path.T, color=colour, linewidth=0.9)
@@ -49,15 +45,13 @@ def periodic_orbit(
 @public
 def multipliers(result: Any, *, member: Member = None, ax: Axes | None = None) -> Axes:
     """The Floquet multipliers, as log₁₀ of the modulus against the argument. The unit circle is the line at 0."""
-    ax = axes(ax)
-    values, exponents, period = (
-        some(result, field, member, _MOST_ORBITS) for field in (result.multipliers, result.exponents, result.period)
-    )
+    ax, pick = axes(ax), picker(result, member, _MOST_ORBITS)
+    angles = np.angle(pick(result.multipliers)).ravel()
+    logs = (pick(result.exponents) * pick(result.period)[:, None]).ravel() / np.log(10)
     ax.set(xlabel="argument of the multiplier", ylabel="log$_{10}$ of its modulus")
-    if not len(values):
+    if not len(angles):
         return nothing(ax, result)
-    angles, logs = np.angle(values).ravel(), (exponents * period[:, None]).ravel() / np.log(10)
-    ax.axhline(0, color=PALE, linewidth=0.7, zorder=0)
+    zero_line(ax)
     for name, colour, chosen in (
         ("unstable", VERMILION, logs > 1e-5),
         ("neutral", GREEN, abs(logs) <= 1e-5),
@@ -85,13 +79,13 @@ def manifolds(
 
     The other arguments are those of `PeriodicOrbit.manifold`, after its first.
     """
-    orbit = member_of(result, one(result, member))
+    orbit = member_of(result, member)
     found = {which: np.asarray(orbit.manifold(which, *surface, **keywords)) for which in ("unstable", "stable")}
     states = np.concatenate(list(found.values()))
-    length, ax = states.shape[-1], axes(ax)
-    shown = places(result, varying(result, states) if coordinates is None else coordinates, length)
-    for (which, points), colour in zip(found.items(), (VERMILION, BLUE), strict=True):
-        points = plane(result, np.arange(len(points)), points[:, shown], shown, length, ax)
+    plane = Plane(result, varying(result, states) if coordinates is None else coordinates, states.shape[-1])
+    ax = axes(ax)
+    for which, colour in ("unstable", VERMILION), ("stable", BLUE):
+        points = plane.points(ax, np.arange(len(found[which])), found[which])
         ax.plot(*points.T, color=colour, label=f"{which} manifold", **dots(len(points)))
     legend(ax)
     return ax

@@ -9,12 +9,11 @@ from matplotlib.ticker import MaxNLocator
 from ..analysis import Mean
 from ..analysis.display import percentile, system_medians
 from ..debugging import public
-from .look import BLUE, PALE, axes, colours, escaped, legend
-from .members import Member, clock, curves, elapsed, nothing, some, summarised, swept, thinned
+from .look import BLUE, axes, colours, escaped, legend, zero_line
+from .members import Member, clock, curves, elapsed, nothing, picker, summarised, swept, thinned
 
 #: More exponents than this are drawn against their index, or without a legend.
 FEW = 7
-MOST_ORBITS = 10_000
 
 
 @public
@@ -40,12 +39,13 @@ def history(result: Any, *, log: bool = False, member: Member = None, ax: Axes |
         times, values = abs(times[shown] - times[0]), values[..., shown, :]
     else:
         times = elapsed(result)
-    values = some(result, values, member, MOST_ORBITS)
+    pick = picker(result, member)
+    values = pick(values)
     ax.set(xlabel=clock(result), ylabel=summarised("|running exponent|" if log else "running exponent", len(values)))
     if not values.size:
         return nothing(ax, result)
     k, final = values.shape[-1], np.median(values[:, -1], axis=0)
-    bars = some(result, result.stderr, member, 1)[0] if len(values) == 1 else np.full(k, np.nan)
+    bars = pick(result.stderr)[0] if len(values) == 1 else np.full(k, np.nan)
     ax.set(xscale="log", yscale="log" if log else "linear", xmargin=0)
     for i, colour in enumerate(colours(k)):
         name = f"{symbol(i)} = {_estimate(final[i], bars[i], bars.max())}" if k <= FEW else None
@@ -54,7 +54,8 @@ def history(result: Any, *, log: bool = False, member: Member = None, ax: Axes |
         zero_line(ax)
         # The first estimates are wild, and would leave no room for the rest.
         late = percentile(values[:, len(times) // 3 :], [10, 90])
-        low, high = (pick(late, initial=0, where=np.isfinite(late)) for pick in (np.min, np.max))
+        late = late[np.isfinite(late)]
+        low, high = late.min(initial=0), late.max(initial=0)
         room = 0.3 * (high - low) or 1
         ax.set_ylim(max(low - room, ax.get_ylim()[0]), min(high + room, ax.get_ylim()[1]))
     legend(ax)
@@ -64,7 +65,8 @@ def history(result: Any, *, log: bool = False, member: Member = None, ax: Axes |
 @public
 def exponents(result: Any, *, member: Member = None, ax: Axes | None = None) -> Axes:
     """The exponents against their index, with their standard errors; of an ensemble, the median and 10% to 90%."""
-    ax, values = axes(ax), some(result, result.exponents, member, MOST_ORBITS)
+    ax, pick = axes(ax), picker(result, member)
+    values = pick(result.exponents)
     ax.set(xlabel="index", ylabel=summarised("exponent", len(values)))
     if not values.size:
         return nothing(ax, result)
@@ -72,11 +74,12 @@ def exponents(result: Any, *, member: Member = None, ax: Axes | None = None) -> 
     with np.errstate(invalid="ignore"):
         bars = np.stack([middle - low, high - middle])
     if len(values) == 1 and hasattr(result, "stderr"):
-        bars = some(result, result.stderr, member, 1)[0]
+        bars = pick(result.stderr)[0]
     size = 5 if len(middle) <= 20 else 2.5
     index = np.arange(len(middle))
     ax.errorbar(index, middle, _drawable(bars), fmt="o", color=BLUE, markersize=size, elinewidth=0.8)
-    if mark_infinite(ax, index[low == -np.inf], BLUE):
+    if (low == -np.inf).any():
+        mark_infinite(ax, index[low == -np.inf], BLUE)
         legend(ax)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     zero_line(ax)
@@ -86,14 +89,15 @@ def exponents(result: Any, *, member: Member = None, ax: Axes | None = None) -> 
 @public
 def sweep(result: Any, *, ax: Axes | None = None) -> Axes:
     """The exponents of a `jl.sweep` against the parameter; the median, if each system has several starts."""
-    if (parameter := swept(result)) is None:
+    parameter = swept(result)
+    if parameter is None:
         raise ValueError("No parameter varies in this result. Make the systems with jl.sweep(system, name=values).")
     (name, x), ax = parameter, axes(ax)
     k, named = np.shape(result.exponents)[-1], x.dtype.kind == "U"
     if named:
         ticks = np.arange(len(x))[thinned(len(x), 30)]
         labels = [escaped(text if len(text) <= 24 else text[:23] + "…") for text in x[ticks]]
-        ax.set_xticks(ticks, labels, rotation=90 * (len(labels) * max(map(len, labels)) > 40))
+        ax.set_xticks(ticks, labels, rotation=90 if len(labels) * max(map(len, labels)) > 40 else 0)
         ax.set_xlim(-0.5, len(x) - 0.5)
         x = np.arange(len(x))
     order = np.argsort(x)
@@ -101,9 +105,9 @@ def sweep(result: Any, *, ax: Axes | None = None) -> Axes:
     if not np.any(result.ok):
         return nothing(ax, result)
     x, values = x[order], system_medians(result)[order]
+    line = ".-" if len(x) <= 100 else "-"
     for i, colour in enumerate(colours(k)):
-        manner = "o" if named else ".-" if len(x) <= 100 else "-"
-        ax.plot(x, values[:, i], manner, color=colour, label=symbol(i) if k <= FEW else None)
+        ax.plot(x, values[:, i], "o" if named else line, color=colour, label=symbol(i) if k <= FEW else None)
         if isinstance(result, Mean):
             bars = _drawable(np.asarray(result.stderr)[order, i])
             ax.errorbar(x, values[:, i], bars, fmt="none", ecolor=colour, elinewidth=0.8)
@@ -133,12 +137,11 @@ def _drawable(bars: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(bars), bars, 0)
 
 
-def mark_infinite(ax: Axes, x: np.ndarray, colour: Any) -> bool:
-    """Mark on the lower edge where an exponent is -inf, which no axis reaches. Returns whether there is any."""
+def mark_infinite(ax: Axes, x: np.ndarray, colour: Any) -> None:
+    """Mark on the lower edge where an exponent is -inf, which no axis reaches."""
     if len(x):
         label = None if "−∞" in ax.get_legend_handles_labels()[1] else "−∞"
         ax.plot(x, np.zeros(len(x)), "v", color=colour, transform=ax.get_xaxis_transform(), clip_on=False, label=label)
-    return bool(len(x))
 
 
 def _estimate(value: float, error: float, largest: float) -> str:
@@ -152,7 +155,3 @@ def _estimate(value: float, error: float, largest: float) -> str:
 def symbol(index: int) -> str:
     """An exponent's name. Its subscript is its index in the result, from 0."""
     return f"λ$_{{{index}}}$"
-
-
-def zero_line(ax: Axes) -> None:
-    ax.axhline(0, color=PALE, linewidth=0.7, zorder=0)

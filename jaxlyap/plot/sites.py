@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from ..arguments import real_array, whole
 from ..debugging import public
 from .look import GREY, VERMILION, axes, blank, colour_bar, dots, legend
-from .members import thinned
+from .members import clock, thinned
 
 #: More columns than a printed figure resolves.
 MOST_TIMES = 4000
@@ -54,7 +54,8 @@ def heatmap(
     finite = values[np.isfinite(values) & ((values > 0) | (not log))]
     if not finite.size:
         return blank(ax, "no finite values")
-    low, high = limits or (max(finite.min(), finite.max() * _LOG_RANGE) if log else finite.min(), finite.max())
+    least = max(finite.min(), finite.max() * _LOG_RANGE) if log else finite.min()
+    low, high = limits or (least, finite.max())
     norm = LogNorm(low, high) if log else Normalize(low, high)
     if centre is not None:
         reach = max(high - centre, centre - low)
@@ -67,9 +68,15 @@ def heatmap(
         cmap=cmap or ("magma_r" if centre is None else "RdBu_r"),
         rasterized=True,
     )
-    below, above = bool((values < low).any()), bool((values > high).any())
-    colour_bar(ax, image, label, extend=("neither", "min", "max", "both")[below + 2 * above])
+    colour_bar(ax, image, label, below=bool((values < low).any()), above=bool((values > high).any()))
     ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    return ax
+
+
+def over_sites(result: Any, times: Any, values: Any, ax: Axes | None, **keywords: Any) -> Axes:
+    """A `heatmap` against a result's own clock."""
+    ax = heatmap(times, values, ax=ax, **keywords)
+    ax.set_xlabel(clock(result))
     return ax
 
 

@@ -19,11 +19,12 @@ def sensitivity(result: Any, *, ax: Axes | None = None) -> Axes:
     """The gradient for each number in theta, with bars of one standard error."""
     ax, slopes = axes(ax), named(result.gradient)
     values, bars, few = list(slopes.values()), list(named(result.stderr).values()), len(slopes) <= _MOST_NAMED
-    ax.set_ylabel("gradient" + " from short windows (biased)" * (result.settings["method"] == "windows"))
+    ax.set_ylabel("gradient from short windows (biased)" if result.settings["method"] == "windows" else "gradient")
     if not np.isfinite(values).any():
         return blank(ax, "the gradient is NaN")
     ax.axhline(0, color=PALE, linewidth=0.8)
-    ax.errorbar(range(len(values)), values, bars, fmt="o", color=BLUE, markersize=5 if few else 2.5, capsize=3 * few)
+    size, caps = (5, 3) if few else (2.5, 0)
+    ax.errorbar(range(len(values)), values, bars, fmt="o", color=BLUE, markersize=size, capsize=caps)
     if few:
         ax.set_xticks(range(len(values)), list(map(escaped, slopes)))
         ax.set_xlim(-0.5, len(values) - 0.5)

@@ -11,10 +11,10 @@ from matplotlib.collections import LineCollection
 from ..arguments import whole
 from ..debugging import public
 from .look import BLACK, BLUE, GREEN, PURPLE, VERMILION, axes, blank, colours, dots, legend
-from .members import Coordinate, Member, clock, is_chain, is_hamiltonian, is_map, member_of, nothing, places, thinned
-from .orbits import are_close, plane, unwrapped, usual_plane
+from .members import Member, clock, is_chain, is_hamiltonian, member_of, nothing, thinned
+from .plane import Coordinate, Plane
 from .rates import exponents, symbol
-from .sites import MOST_TIMES, heatmap
+from .sites import MOST_TIMES, over_sites
 from .stretch import stretch
 
 Columns = int | str | Sequence[int]
@@ -47,8 +47,8 @@ def clvs(
         return angles(result, member=member, ax=ax)
     orbit, ax = member_of(result, member), axes(ax)
     length, k = orbit.vectors.shape[-2:]
-    chain = coordinates is None and (is_chain(length) or length == 1)
-    chosen = np.atleast_1d((0 if is_chain(length) else np.arange(k)) if columns is None else columns)
+    usual = 0 if is_chain(length) else np.arange(k)
+    chosen = np.atleast_1d(usual if columns is None else columns)
     if chosen.ndim > 1 or chosen.dtype.kind not in "iu" or not ((-k <= chosen) & (chosen < k)).all():
         raise ValueError(f"columns is {columns!r}, but the CLVs are numbered 0 to {k - 1}.")
     if not orbit.ok:
@@ -57,30 +57,26 @@ def clvs(
         ax.plot(orbit.times[:200], orbit.local_exponents[:200, 0], ".-", color=BLUE, linewidth=0.5)
         ax.set(xlabel=clock(result), ylabel="local exponent")
         return ax
-    if chain:
+    if coordinates is None and is_chain(length):
         if len(chosen) > 1:
             raise ValueError(f"columns is {columns!r}, but a chain shows one CLV at a time. Or give two coordinates.")
-        return over_sites(result, orbit.times, orbit.vectors[..., chosen[0]], f"share of CLV {chosen[0] % k}", ax)
-    shown = places(result, usual_plane(length) if coordinates is None else coordinates, length)
-    if len(shown) != 2:
+        return _shares(result, orbit.times, orbit.vectors[..., chosen[0]], f"share of CLV {chosen[0] % k}", ax)
+    plane = Plane(orbit, coordinates, length)
+    if len(plane.shown) != 2:
         raise ValueError(f"coordinates is {coordinates!r}, but CLVs are drawn in the plane of two.")
-    return _along_orbit(orbit, chosen % k, shown, ax)
+    return _along_orbit(orbit, chosen % k, plane, ax)
 
 
-def over_sites(result: Any, times: np.ndarray, vector: np.ndarray, label: str, ax: Axes) -> Axes:
+def _shares(result: Any, times: np.ndarray, vector: np.ndarray, label: str, ax: Axes) -> Axes:
     """Each site's share of a unit vector `(m, N)`, over the first times."""
     squares = np.asarray(vector[: MOST_TIMES // 4]) ** 2
     shares = sum(np.split(squares, 2, axis=-1)) if is_hamiltonian(result) else squares
-    heatmap(times[: len(squares)], shares, label=label, log=True, limits=(1e-4, 1), ax=ax)
-    ax.set_xlabel(clock(result))
-    return ax
+    return over_sites(result, times[: len(squares)], shares, ax, label=label, log=True, limits=(1e-4, 1))
 
 
-def _along_orbit(orbit: Any, columns: np.ndarray, shown: list[int], ax: Axes) -> Axes:
-    length, k = orbit.vectors.shape[-2:]
-    cloud = plane(
-        orbit, orbit.times, orbit.states[thinned(len(orbit.times), _MOST_SAMPLES)][:, shown], shown, length, ax
-    )
+def _along_orbit(orbit: Any, columns: np.ndarray, plane: Plane, ax: Axes) -> Axes:
+    shown, k = plane.shown, orbit.vectors.shape[-1]
+    cloud = plane.points(ax, orbit.times, orbit.states[thinned(len(orbit.times), _MOST_SAMPLES)])
     ax.plot(*cloud.T, color="#e2e2e2", zorder=0, **dots(len(cloud)))
     extent = np.ptp(cloud, axis=0)
     # Equal scales keep the angles true, unless they would flatten the orbit.
@@ -88,8 +84,12 @@ def _along_orbit(orbit: Any, columns: np.ndarray, shown: list[int], ax: Axes) ->
         extent = np.full(2, extent.max() or 1.0)
         ax.set_aspect("equal", adjustable="datalim")
     path, states, vectors = stretch(orbit, shown, extent)
-    if joined := not is_map(orbit) and are_close(path[:, shown]):
-        ax.plot(*unwrapped(orbit, path[:, shown], shown).T, color="black", linewidth=0.7, zorder=4)
+    joined = plane.traces_path(path)
+    if joined:
+        ax.plot(*plane.unwrapped(path[:, shown]).T, color="black", linewidth=0.7, zorder=4)
+    else:
+        ax.plot(*states[:, shown].T, "o", color="black", markersize=1.8, markeredgewidth=0, zorder=4)
+    # On the page, each vector is as long as its projection, whatever the scales of the two axes.
     projected = vectors[:, shown]
     true, seen = np.linalg.norm(projected, axis=1), np.linalg.norm(projected / extent[:, None], axis=1)
     halves = _LENGTH * (0.5 if joined else 0.2) * projected * (true / np.where(seen > 0, seen, 1))[:, None]
@@ -105,8 +105,6 @@ def _along_orbit(orbit: Any, columns: np.ndarray, shown: list[int], ax: Axes) ->
             label=f"CLV {column}, {kinds[stability]}",
         )
         ax.add_collection(lines)
-    if not joined:
-        ax.plot(*states[:, shown].T, "o", color="black", markersize=1.8, markeredgewidth=0, zorder=4)
     legend(ax)
     return ax
 
@@ -125,7 +123,7 @@ def instantaneous(result: Any, *, column: int = 0, member: Member = None, ax: Ax
         if not -k <= whole(column, "column", -k) < k:
             raise ValueError(f"column is {column}, but the vectors are numbered 0 to {k - 1}.")
         vector = np.asarray(result.vectors)[..., column]
-        return over_sites(result, times, vector, f"share of instantaneous vector {column % k}", ax)
+        return _shares(result, times, vector, f"share of instantaneous vector {column % k}", ax)
     for i, colour in enumerate(colours(k)):
         ax.plot(times, np.asarray(result.exponents)[:, i], color=colour, linewidth=0.8, label=symbol(i))
     ax.set(xlabel=clock(result), ylabel="instantaneous exponent", xmargin=0)
@@ -170,14 +168,8 @@ def angles(
     for (values, label), (colour, dashes) in zip(series, manners, strict=False):
         if histogram:
             bins = int(np.clip(np.sqrt(len(values)) / 2, 8, 45))
-            ax.stairs(
-                *np.histogram(values, bins, (0, largest if small else np.pi / 2), density=True),
-                color=colour,
-                label=label,
-                linewidth=1.2,
-                linestyle=dashes,
-                baseline=None,
-            )
+            density, bounds = np.histogram(values, bins, (0, largest if small else np.pi / 2), density=True)
+            ax.stairs(density, bounds, color=colour, label=label, linewidth=1.2, linestyle=dashes, baseline=None)
         else:
             marks = dots(len(values) * len(pairs))
             marks["markersize"] *= 1 if dashes == "-" else 0.6
@@ -197,4 +189,4 @@ def _name(columns: Columns) -> str:
         return columns
     listed = np.atleast_1d(columns).tolist()
     listed = listed if len(listed) < 4 else [listed[0], "…", listed[-1]]
-    return f"CLV{'s' * (len(listed) > 1)} {','.join(map(str, listed))}"
+    return f"{'CLVs' if len(listed) > 1 else 'CLV'} {','.join(map(str, listed))}"
