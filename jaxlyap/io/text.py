@@ -138,6 +138,8 @@ def text_blocks(stream: io.BufferedReader, max_bytes: int, encoding: str | None 
             line += count
     except UnicodeError:
         raise Unreadable(None, f"the text is damaged or cut off: it is not valid {encoding}.") from None
+    finally:
+        text.close()
 
 
 def _encoding(head: bytes, given: str | None) -> str:

@@ -1,4 +1,8 @@
-"""A table of numbers in delimited text: its layout is found, and whatever has two readings is refused."""
+"""A table of numbers in delimited text: its layout is found, and whatever has two readings is refused.
+
+Lines are titles until `_begin` finds the first row of numbers. `_read_titles` then looks back for a header, and
+`_add_row` takes each row from there on. `finish` settles what only the whole table shows, such as a column of labels.
+"""
 
 import array
 import re
@@ -194,7 +198,9 @@ class Delimited:
 
     def _marks_labels(self, row: str, width: int, delimiter: str) -> bool:
         """Whether a header, which a line of units or the labels' own name may follow, marks labels in this row."""
-        for _, text in self.titles[-2:] if width > 1 else ():
+        if width < 2:
+            return False
+        for _, text in self.titles[-2:]:
             names = split_cells(text, delimiter, keep_leading=True)
             if len(names) == width and titles_labels(names, self.coordinates):
                 return True
@@ -295,15 +301,8 @@ class Delimited:
         marked = [header for header in self.headers if titles_labels(header.names, self.coordinates)]
         if marked:
             headers = [header._replace(names=header.names[1:]) for header in self.headers]
-        elif self.short and self.labelled:
+        elif self.short and self._leaves_out_labels(self.short, states):
             marked = headers = [self.short]
-        elif self.short and not any(are_names(header.names, self.coordinates) for header in self.headers):
-            marked = headers = [self.short]
-            if not must_be_labels(states, self.short.names, self.coordinates):
-                in_columns = self.delimiter != " " or are_names(self.short.names, self.coordinates)
-                if in_columns and self.width > 2 and not self.headers:
-                    raise self._misfit(self.short)
-                return states, self.headers
         else:
             return states, self.headers
         if not are_whole(states[:, 0]):
@@ -313,3 +312,16 @@ class Delimited:
             )
             raise Unreadable(marked[0].line, cause)
         return np.ascontiguousarray(states[:, 1:]), headers
+
+    def _leaves_out_labels(self, short: Header, states: NDArray[np.float64]) -> bool:
+        """Whether a line of one name too few is a header without the labels' column. If not, it must be a title."""
+        if self.labelled:
+            return True
+        if any(are_names(header.names, self.coordinates) for header in self.headers):
+            return False
+        if must_be_labels(states, short.names, self.coordinates):
+            return True
+        in_columns = self.delimiter != " " or are_names(short.names, self.coordinates)
+        if in_columns and self.width > 2 and not self.headers:
+            raise self._misfit(short)
+        return False

@@ -73,6 +73,9 @@ class _Records:
         self.line, self.name = line, unicodedata.normalize("NFC", name)
         self.bases, self.offsets = io.StringIO(), {}
         self.kept = self.wanted is None or self.name == unicodedata.normalize("NFC", self.wanted)
+        if self.name in self.sequences:
+            cause = f"the name {quoted(self.name)} is used twice. Give each sequence its own name, as one word."
+            raise Unreadable(line, cause)
         if self.kept:
             check_decoded(name, line)
         elif len(self.passed) < _MOST_LISTED:
@@ -80,8 +83,6 @@ class _Records:
 
     def add(self, line: int, text: str) -> None:
         """Add a line of bases, which may be in blocks, and numbered at either end."""
-        if not self.kept:
-            return
         before = after = None
         if text[0].isdigit() or text[-1].isdigit():
             before, text, after = _NUMBERED.findall(" ".join(text.split()))[0]
@@ -102,11 +103,12 @@ class _Records:
     def add_whole(self, line: int, name: str, bases: str) -> None:
         """Add a record that is all on one line."""
         self.begin(line, name)
+        if not self.kept:
+            return
         self.add(line, bases)
         if self.offsets:
             raise Unreadable(line, f"{quoted(name)} has a number beside its sequence. Write a name as one word.")
-        if self.kept:
-            _check_blocks(line, bases)
+        _check_blocks(line, bases)
 
     def finish(self) -> dict[str, str]:
         self._end()
@@ -125,9 +127,6 @@ class _Records:
     def _end(self) -> None:
         if not self.kept:
             return
-        if self.name in self.sequences:
-            cause = f"the name {quoted(self.name)} is used twice. Give each sequence its own name, as one word."
-            raise Unreadable(self.line, cause)
         if not self.bases.tell():
             raise Unreadable(self.line, f"the record {quoted(self.name)} has no sequence.")
         if len(self.sequences) == MAX_RECORDS:
@@ -189,7 +188,7 @@ def _fasta(lines: _Lines, records: _Records) -> None:
             raise Unreadable(line, "the record has no name. Write one after the '>'.")
         if text.startswith(">"):
             records.begin(line, text[1:].split(maxsplit=1)[0])
-        else:
+        elif records.kept:
             records.add(line, text)
 
 
@@ -218,10 +217,10 @@ def _genbank_body(lines: _Lines, margin: int, records: _Records) -> bool:
         locus = _LOCUS.match(text)
         if text == "//" or (locus and (locus[2] or text.startswith("LOCUS  "))):
             return text == "//"
-        if in_sequence:
-            records.add(line, text)
-        else:
+        if not in_sequence:
             in_sequence = text.upper() == "ORIGIN" or text.startswith(("ORIGIN  ", "ORIGIN\t"))
+        elif records.kept:
+            records.add(line, text)
     return False
 
 
@@ -258,7 +257,10 @@ def _tabled(lines: _Lines, delimiter: str, records: _Records) -> None:
 
 
 def _bare(lines: _Lines, records: _Records, path: PathLike) -> None:
-    """One sequence. Unnumbered lines must look wrapped, or they might as well be one sequence each."""
+    """One sequence. Unnumbered lines must look wrapped, or they might as well be one sequence each.
+
+    It is checked even if another name is wanted, since a fault may be why the file's format wasn't recognised.
+    """
     records.begin(1, os.fsencode(Path(Path(path).name.removesuffix(".gz")).stem).decode(errors="replace"))
     one_or_many = "the lines may be one sequence or several. Put a '>name' line above each sequence."
     width = last = line = 0  # the bases on the first line and on the latest
