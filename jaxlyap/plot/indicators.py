@@ -102,7 +102,8 @@ def chaos_map(result: Any, *, stop_time: bool = False, cmap: Any = "magma", ax: 
         image = _colour_cells(ax, result, values, cmap, falls)
         colour_bar(ax, image, label, below=bool((values == -np.inf).any()))
         row, column = np.nonzero(undecided)
-        marks, manner = (x[column], y[row]), dots(values.size) | {"markersize": min(5, 130 / max(values.shape))}
+        marks, manner = (x[column], y[row]), dots(values.size)
+        manner["markersize"] = min(5, 130 / max(values.shape))
     else:
         marks, manner = (x[undecided], values[undecided]), dots(len(x))
         ax.plot(x, values, color=BLUE, **manner)

@@ -51,9 +51,11 @@ class Plane:
 
     def traces_path(self, states: np.ndarray) -> bool:
         """Whether lines between these samples would follow the orbit."""
+        if is_map(self.result):
+            return False
         values = states[..., self.shown]
         moves = np.linalg.norm(np.diff(values, axis=-2), axis=-1)
-        if is_map(self.result) or not np.isfinite(moves).any():
+        if not np.isfinite(moves).any():
             return False
         spread = np.linalg.norm(np.nanstd(values.reshape(-1, len(self.shown)), axis=0))
         return bool(np.nanmedian(moves) < _CLOSE * spread)
