@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,11 @@ class Array:
         return math.prod(self.shape)
 
     @property
+    def places(self) -> np.ndarray:
+        """The flat place of each element."""
+        return np.arange(self.size).reshape(self.shape)
+
+    @property
     def scalars(self) -> list[Node]:
         """The elements of a short array."""
         assert isinstance(self.content, list)
@@ -85,14 +90,14 @@ class Array:
     def astype(self, dtype: np.dtype) -> "Array":
         return self if dtype == self.dtype else each("convert", self, dtype=dtype)
 
-    def moved(self, how: Callable[[np.ndarray], np.ndarray]) -> "Array":
-        """Rearranged, as `how` rearranges a NumPy array."""
-        return picked([self], how(np.arange(self.size).reshape(self.shape)))
+    def at(self, places: np.ndarray) -> "Array":
+        """The elements at these places. So `x.at(x.places.T)` is the transpose."""
+        return picked([self], places)
 
     def broadcast(self, shape: tuple[int, ...]) -> "Array":
         if self.size == 1:
             return Array.from_node(self.graph, self.scalars[0], shape)
-        return self if shape == self.shape else self.moved(lambda places: np.broadcast_to(places, shape))
+        return self if shape == self.shape else self.at(np.broadcast_to(self.places, shape))
 
 
 _KNOWN = ("const", "table")
@@ -166,7 +171,7 @@ def _fold_axis(op: str, array: Array, axis: int) -> Array:
     short = length <= _BLOCKS or isinstance(array.content, list)
     block = 1 if short else _ALIGNED * math.ceil(length / (_ALIGNED * _BLOCKS))
     padding = [(0, -length % block if other == axis else 0) for other in range(len(array.shape))]
-    places = numbered([array])[0]
+    places = array.places
     places = np.pad(places, padding, constant_values=array.size) if length % block else places
     sources = [array, array.full(neutral(op, array.dtype))]
     return pairwise(op, [picked(sources, part) for part in np.split(places, places.shape[axis] // block, axis)])

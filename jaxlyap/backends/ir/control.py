@@ -110,7 +110,7 @@ _Step = Callable[[list[Array], list[Array]], tuple[list[Array], list[Array]]]
 def _written_out(step: _Step, carry: list[Array], tables: list[Array], length: int, *, reverse: bool) -> list[Array]:
     made: dict[int, list[Array]] = {}
     for row in reversed(range(length)) if reverse else range(length):
-        carry, made[row] = step(carry, [picked([table], numbered([table])[0][row]) for table in tables])
+        carry, made[row] = step(carry, [table.at(table.places[row]) for table in tables])
     columns = zip(*(made[row] for row in range(length)), strict=True)
     return carry + [picked(column, np.stack(numbered(column))) for column in columns]
 
@@ -119,7 +119,7 @@ def _in_lanes(graph: Graph, step: _Step, tables: list[Array], length: int) -> li
     """Rows that don't depend on each other, all at once."""
 
     def side_by_side(table: Array) -> Array:
-        rows = [picked([table], places).scalars for places in numbered([table])[0]]
+        rows = [table.at(places).scalars for places in table.places]
         lanes = [graph.add("lanes", column, table.dtype) for column in zip(*rows, strict=True)]
         return Array(graph, table.shape[1:], table.dtype, lanes)
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax.lax import GatherScatterMode
 
 from .algebra import apply
-from .arrays import Array, each, neutral, numbered, picked
+from .arrays import Array, each, neutral, picked
 from .graph import BOOL, INDEX, Graph, Node
 
 #: Known updates are made by whole arrays while no element gets more than this many.
@@ -38,7 +38,7 @@ def _corners(operand: Array, starts: dict[int, Array], sizes: Sequence[int]) -> 
 
 
 def _one_window(operand: Array, starts: Sequence[Array], sizes: Sequence[int]) -> Array:
-    offsets = numbered([operand])[0][tuple(slice(size) for size in sizes)]
+    offsets = operand.places[tuple(slice(size) for size in sizes)]
     corner = _corners(operand, dict(enumerate(starts)), sizes).flat
     return each("add", corner, Array.of(operand.graph, np.asarray(offsets, INDEX)))
 
@@ -56,8 +56,8 @@ def _many_windows(operand: Array, indices: Array, shape: tuple[int, ...], number
         offsets += grid[own] * math.prod(operand.shape[axis + 1 :])
 
     batch = tuple(n if axis in batch_axes else 1 for axis, n in enumerate(shape))
-    columns = numbered([indices])[0]
-    starts = {axis: picked([indices], columns[..., i].reshape(batch)) for i, axis in enumerate(indexed)}
+    columns = indices.places
+    starts = {axis: indices.at(columns[..., i].reshape(batch)) for i, axis in enumerate(indexed)}
     corners = _corners(operand, starts, sizes)
     return _Places(each("add", corners.flat, Array.of(operand.graph, offsets)), corners.inside.broadcast(shape))
 
@@ -66,7 +66,7 @@ def take(array: Array, places: Array) -> Array:
     """The elements at flat places, which are inside."""
     graph = array.graph
     if (known := places.known()) is not None:
-        return picked([array], known)
+        return array.at(known)
     if isinstance(places.content, Node):
         node = graph.add("take", (array.node(), places.content), array.dtype, places.content.length, 0)
         return Array(graph, places.shape, array.dtype, node)
@@ -109,7 +109,7 @@ def _update_known(array: Array, targets: np.ndarray, updates: Array, op: str | N
 def _update_by_choices(array: Array, places: _Places, updates: Array, op: str | None) -> Array:
     own = Array.of(array.graph, np.arange(array.size, dtype=INDEX).reshape(array.shape))
     for i in range(updates.size):
-        place, inside, update = (picked([part], np.array(i)) for part in (*places, updates))
+        place, inside, update = (part.at(np.array(i)) for part in (*places, updates))
         reached = each("and", each("eq", own, place), inside)
         array = each("select", reached, each(op, array, update) if op else update, array)
     return array

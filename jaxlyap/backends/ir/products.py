@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...tracing.primitives import contraction
-from .arrays import Array, each, numbered, pairwise, picked, reduce
+from .arrays import Array, each, pairwise, reduce
 
 #: Sums of up to this many terms are written out. A SIMD vector has about so many elements.
 _FEW_TERMS, _VECTOR = 8, 8
@@ -26,14 +26,14 @@ class Product(NamedTuple):
 
 def dot(eqn: Any, left: Array, right: Array) -> Array:
     out = eqn.outvars[0].aval
-    rows, columns = contraction(eqn, numbered([left])[0], numbered([right])[0])
+    rows, columns = contraction(eqn, left.places, right.places)
     left, right = left.astype(out.dtype), right.astype(out.dtype)
     is_short = max(left.size, right.size, out.size) <= left.graph.longest_unrolled
     if not rows.size:
         return left.full(0).broadcast(out.shape)
     if is_short or rows.shape[-1] <= _FEW_TERMS or out.dtype.kind != "f":
         rows, columns = (np.moveaxis(p, 3, 0) for p in np.broadcast_arrays(rows[:, :, None], columns[:, None]))
-        terms = [each("mul", picked([left], a), picked([right], b)) for a, b in zip(rows, columns, strict=True)]
+        terms = [each("mul", left.at(a), right.at(b)) for a, b in zip(rows, columns, strict=True)]
         return pairwise("add", terms).reshape(*out.shape)
     return _product(left, rows, right, columns).reshape(*out.shape)
 
@@ -44,9 +44,9 @@ def total(array: Array, axes: tuple[int, ...]) -> Array:
     if isinstance(array.content, list) or terms <= 2 * _FEW_TERMS or array.dtype.kind != "f":
         return reduce("add", array, axes)
     before = math.prod(array.shape[: min(axes)]) if max(axes) < len(array.shape) - 1 else 1
-    places = np.moveaxis(numbered([array])[0], axes, range(-len(axes), 0)).reshape(before, -1, terms)
+    places = np.moveaxis(array.places, axes, range(-len(axes), 0)).reshape(before, -1, terms)
     ones = array.full(1).broadcast((before, 1, terms))
-    return _product(ones, numbered([ones])[0], array, places).reshape(*shape)
+    return _product(ones, ones.places, array, places).reshape(*shape)
 
 
 def _product(left: Array, rows: np.ndarray, right: Array, columns: np.ndarray) -> Array:
@@ -60,7 +60,7 @@ def _product(left: Array, rows: np.ndarray, right: Array, columns: np.ndarray) -
         return math.ceil(count / _VECTOR)
 
     def of(a: Array, first: np.ndarray, b: Array, second: np.ndarray, shape: Product) -> Array:
-        operands = picked([a], first).node(), picked([b], second).node()
+        operands = a.at(first).node(), b.at(second).node()
         node = a.graph.add("product", operands, a.dtype, batch * m * n, shape)
         return Array.from_node(a.graph, node, (batch, shape.rows, shape.columns))
 
@@ -71,4 +71,5 @@ def _product(left: Array, rows: np.ndarray, right: Array, columns: np.ndarray) -
         return of(left, rows, right, columns, Product(batch, m, n, terms, transposed=True))
     if along <= swapped:
         return of(left, rows, right, columns.mT, Product(batch, m, n, terms, transposed=False))
-    return of(right, columns, left, rows.mT, Product(batch, n, m, terms, transposed=False)).moved(lambda p: p.mT)
+    transpose = of(right, columns, left, rows.mT, Product(batch, n, m, terms, transposed=False))
+    return transpose.at(transpose.places.mT)

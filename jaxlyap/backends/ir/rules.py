@@ -92,7 +92,7 @@ def keeps_order(eqn: Any) -> bool:
 def _running(op: str, eqn: Any, x: Array) -> Array:
     """A cumulative sum, or its like, by doubling the reach of each element (Hillis and Steele 1986)."""
     axis, way = eqn.params["axis"], -1 if eqn.params["reverse"] else 1
-    places, steps = numbered([x])[0], np.indices(x.shape)[axis]
+    places, steps = x.places, np.indices(x.shape)[axis]
     for power in range(math.ceil(math.log2(x.shape[axis]))):
         shift = way * 2**power
         inside = (steps - shift >= 0) & (steps - shift < x.shape[axis])

@@ -12,7 +12,8 @@ import numpy as np
 
 from ..ir.graph import BOOL, INDEX
 
-_I32 = np.dtype(np.int32)
+#: NumPy has no type for an address, so that of objects stands for it.
+POINTER, INT32 = np.dtype(object), np.dtype(np.int32)
 _PREDICATES = {
     "lt": ("olt", "slt", "ult"),
     "le": ("ole", "sle", "ule"),
@@ -23,10 +24,8 @@ _PREDICATES = {
 
 @functools.cache
 def type_of(dtype: np.dtype, lanes: int = 1) -> str:
-    if dtype.kind == "f":
-        scalar = "double" if dtype.itemsize == 8 else "float"
-    else:
-        scalar = "i1" if dtype.kind == "b" else f"i{8 * dtype.itemsize}"
+    scalar = {"float64": "double", "float32": "float", "bool": "i1", "object": "ptr"}.get(dtype.name)
+    scalar = scalar or f"i{8 * dtype.itemsize}"
     return scalar if lanes == 1 else f"<{lanes} x {scalar}>"
 
 
@@ -79,6 +78,11 @@ class Value:
             return self
         bits = self.writer.pure(f"bitcast {self} to i{self.lanes}", INDEX).name
         return self.writer.pure(f"icmp ne i{self.lanes} {bits}, 0", BOOL)
+
+    def after(self, count: "int | Value") -> "Value":
+        """The address so many bytes after this one. It is made anew each time, so that LLVM folds it into its use."""
+        offset = count if isinstance(count, Value) else f"i64 {count}"
+        return self.writer.instruction(f"getelementptr i8, {self}, {offset}", POINTER)
 
     def binary(self, code: str, other: Any, dtype: np.dtype | None = None) -> "Value":
         a, b = alike(self, self.like(other))
@@ -155,28 +159,13 @@ def fma(a: Any, b: Any, c: Any) -> Value:
 
 def library(name: str, *given: Value) -> Value:
     """A function of the C library, on float64, for one lane after another."""
+
+    def each_lane(*values: Value) -> Value:
+        writer, lanes = values[0].writer, range(values[0].lanes)
+        return writer.gathered([writer.call(name, *(value.lane(lane) for value in values)) for lane in lanes])
+
     values = alike(*given)
-    writer, lanes = values[0].writer, values[0].lanes
-    if lanes == 1:
-        return writer.call(name, *values)
-    kind, parameters = values[0].type, [Value(writer, f"%x{i}", values[0].dtype, lanes) for i in range(len(values))]
-    scalars = ", ".join(f"double %s{i}" for i in range(len(values)))
-    extracted = "\n".join(f"%s{i} = extractelement {value}, i32 %i" for i, value in enumerate(parameters))
-    writer.declare(name, "double", ["double"] * len(values))
-    writer.definitions[f"{name}.v{lanes}"] = f"""
-        define internal {kind} @{name}.v{lanes}({", ".join(map(str, parameters))}) noinline nounwind {{
-        start: br label %turn
-        turn: %i = phi i32 [0, %start], [%j, %turn]
-            %old = phi {kind} [%x0, %start], [%new, %turn]
-            {extracted}
-            %y = call double @{name}({scalars})
-            %new = insertelement {kind} %old, double %y, i32 %i
-            %j = add i32 %i, 1
-            %more = icmp ult i32 %j, {lanes}
-            br i1 %more, label %turn, label %end
-        end: ret {kind} %new
-        }}"""
-    return writer.call(f"{name}.v{lanes}", *values)
+    return each_lane(*values) if values[0].lanes == 1 else outlined(name, each_lane, *values)
 
 
 def outlined(name: str, function: Callable[..., Value], *given: Value) -> Value:
@@ -184,48 +173,49 @@ def outlined(name: str, function: Callable[..., Value], *given: Value) -> Value:
     values = alike(*given)
     writer, name = values[0].writer, f"{name}.v{values[0].lanes}"
     if name not in writer.definitions:
-        inner = Writer()
-        inner.definitions = writer.definitions
-        parameters = [Value(inner, f"%x{i}", value.dtype, value.lanes) for i, value in enumerate(values)]
-        result = function(*parameters)
-        head = f"define internal {result.type} @{name}({', '.join(map(str, parameters))}) nounwind {{"
-        writer.definitions[name] = "\n".join([head, "start:", *inner.lines, f"ret {result}", "}"])
+        inner = Writer(writer.definitions)
+        inner.finish(name, function(*(inner.parameter(value.dtype, value.lanes) for value in values)))
     return writer.call(name, *values)
 
 
 def rarely(which: Value, usual: Sequence[Value], names: Sequence[str], *given: Value) -> list[Value]:
     """The `usual` values, but in the lanes where `which` holds, those of the C library's functions of these `names`."""
-    writer = which.writer
+    writer, values = which.writer, list(usual)
     needed = which & writer.active if writer.active and writer.active.lanes == which.lanes else which
-    entry, mend, end = writer.block, writer.fresh("rare"), writer.fresh("usual")
-    writer.line(f'br {needed.any()}, label %{mend}, label %{end}, !prof !{{!"branch_weights", i32 1, i32 100000}}')
-    with writer.scope():
-        writer.begin(mend)
-        mended = [where(which, library(name, *given), value) for name, value in zip(names, usual, strict=True)]
-        writer.jump(end)
-    writer.begin(end)
-    return [writer.phi({entry: old, mend: new}) for old, new in zip(usual, mended, strict=True)]
+    with writer.when(needed, values, rare=True):
+        values[:] = [where(which, library(name, *given), value) for name, value in zip(names, usual, strict=True)]
+    return values
 
 
 class Writer:
-    """The lines of one function, and what its module must define. An instruction that is at hand is not repeated."""
+    """The lines of one function. An instruction that is at hand is not repeated."""
 
-    def __init__(self, *, brief: bool = False) -> None:
+    def __init__(self, definitions: dict[str, str] | None = None, *, brief: bool = False) -> None:
+        #: The module's functions and constants, by name, which all its writers share.
+        self.definitions = {} if definitions is None else definitions
         #: Whether short code matters more than fast code.
         self.brief = brief
         self.lines: list[str] = []
-        self.definitions: dict[str, str] = {}
-        self.block = "start"
         #: The lanes whose values matter here, or None if all do.
         self.active: Value | None = None
+        self._block = "start"
+        self._parameters: list[Value] = []
         self._at_hand: dict[str, Any] = {}
         self._numbers = itertools.count()
 
+    def parameter(self, dtype: np.dtype, lanes: int = 1) -> Value:
+        """The function's next parameter."""
+        self._parameters.append(Value(self, self.fresh(), dtype, lanes))
+        return self._parameters[-1]
+
+    def finish(self, name: str, result: Value | None = None, *, is_entry: bool = False) -> None:
+        """Add the function to the module. An entry is called from outside, with a stack that may be less aligned."""
+        head = f"{result.type if result else 'void'} @{name}({', '.join(map(str, self._parameters))}) nounwind"
+        head = f'define {head} "stackrealign"' if is_entry else f"define internal {head}"
+        self.definitions[name] = "\n".join([head, "{", "start:", *self.lines, f"ret {result or 'void'}", "}"])
+
     def fresh(self, stem: str = "%v") -> str:
         return f"{stem}{next(self._numbers)}"
-
-    def line(self, text: str) -> None:
-        self.lines.append(text)
 
     def constant(self, value: Any, dtype: np.dtype) -> Value:
         known = np.asarray(value).astype(dtype)[()]
@@ -266,7 +256,7 @@ class Writer:
         return self._at_hand[key]
 
     def shuffle(self, a: Value, b: Value, places: Sequence[int]) -> Value:
-        return self.pure(f"shufflevector {a}, {b}, {self.vector(np.array(places, _I32))}", a.dtype, len(places))
+        return self.pure(f"shufflevector {a}, {b}, {self.vector(np.array(places, INT32))}", a.dtype, len(places))
 
     def declare(self, name: str, result: str, parameters: Sequence[str]) -> None:
         self.definitions.setdefault(name, f"declare {result} @{name}({', '.join(parameters)}) nounwind")
@@ -277,34 +267,37 @@ class Writer:
         self.declare(name, first.type, [value.type for value in values])
         return self.pure(f"call {first.type} @{name}({', '.join(map(str, values))})", first.dtype, first.lanes)
 
+    def perform(self, name: str, *values: Value) -> None:
+        """Call a function for its effects."""
+        self.declare(name, "void", [value.type for value in values])
+        self.lines.append(f"call void @{name}({', '.join(map(str, values))})")
+
     @contextlib.contextmanager
-    def scope(self) -> Iterator[None]:
-        """For code that may be skipped, so that what it computes is not at hand afterwards."""
+    def _scope(self) -> Iterator[None]:
+        """What is computed inside is not at hand afterwards."""
         count, active = len(self._at_hand), self.active
         yield
         while len(self._at_hand) > count:
             self._at_hand.popitem()
         self.active = active
 
-    def begin(self, block: str) -> None:
-        self.block = block
-        self.line(f"{block}:")
+    def go_on_in(self, block: str, branch: str = "") -> str:
+        """End this block, by default with a jump to the next, and begin that. Returns the one that has ended."""
+        ended, self._block = self._block, block
+        self.lines += [f"br {branch or f'label %{block}'}", f"{block}:"]
+        return ended
 
-    def jump(self, block: str) -> None:
-        self.line(f"br label %{block}")
-
-    def branch(self, which: Value, yes: str, no: str) -> None:
-        self.line(f"br {which}, label %{yes}, label %{no}")
-
-    def phi(self, sources: dict[str, Value]) -> Value:
-        """The value that comes from whichever block ran before this one."""
-        first = next(iter(sources.values()))
-        pairs = ", ".join(f"[{value.name}, %{block}]" for block, value in sources.items())
-        return self.instruction(f"phi {first.type} {pairs}", first.dtype, first.lanes)
-
-    def repeat(self, starts: Sequence[Value]) -> "Repeat":
-        """Begin a loop that runs at least once."""
-        return Repeat(self, starts)
+    @contextlib.contextmanager
+    def when(self, which: Value, values: list[Value], *, rare: bool = False) -> Iterator[None]:
+        """For code that runs only if a flag holds in some lane. It may replace the `values`, in their list."""
+        inside, after, earlier = self.fresh("enter"), self.fresh("leave"), list(values)
+        weights = ', !prof !{!"branch_weights", i32 1, i32 100000}' if rare else ""
+        skipping = self.go_on_in(inside, f"{which.any()}, label %{inside}, label %{after}{weights}")
+        with self._scope():
+            yield
+        taking = self.go_on_in(after)
+        for i, (old, new) in enumerate(zip(earlier, values, strict=True)):
+            values[i] = self.instruction(_either(old, skipping, new, taking), old.dtype, old.lanes)
 
     @contextlib.contextmanager
     def count(self, turns: int | Value, step: int = 1) -> Iterator[Value]:
@@ -313,27 +306,29 @@ class Writer:
         if isinstance(turns, int) and turns <= step:
             yield zero
             return
-        loop = self.repeat([zero])
-        with self.scope():
+        loop = Repeat(self, [zero])
+        with self._scope():
             yield loop.current[0]
             following = loop.current[0] + step
             loop.end(following < turns, [following])
 
 
 class Repeat:
-    """A loop that is being written, with the values that it carries."""
+    """Begins a loop that runs at least once, and has the `current` values of what it carries."""
 
     def __init__(self, writer: Writer, starts: Sequence[Value]) -> None:
-        self._writer, self._starts, self._entry, self._head = writer, starts, writer.block, writer.fresh("turn")
-        writer.jump(self._head)
-        writer.begin(self._head)
+        self._writer, self._starts, self._head = writer, starts, writer.fresh("turn")
+        self._entry = writer.go_on_in(self._head)
         self._first_line = len(writer.lines)
         self.current = [writer.instruction("", start.dtype, start.lanes) for start in starts]
 
     def end(self, again: Value, following: Sequence[Value]) -> None:
         writer, after = self._writer, self._writer.fresh("after")
+        last = writer.go_on_in(after, f"{again}, label %{self._head}, label %{after}")
         for i, (start, current, value) in enumerate(zip(self._starts, self.current, following, strict=True)):
-            sources = f"[{start.name}, %{self._entry}], [{value.name}, %{writer.block}]"
-            writer.lines[self._first_line + i] = f"{current.name} = phi {current.type} {sources}"
-        writer.branch(again, self._head, after)
-        writer.begin(after)
+            writer.lines[self._first_line + i] = f"{current.name} = {_either(start, self._entry, value, last)}"
+
+
+def _either(first: Value, first_block: str, second: Value, second_block: str) -> str:
+    """The instruction for the value of whichever block ran before this one."""
+    return f"phi {first.type} [{first.name}, %{first_block}], [{second.name}, %{second_block}]"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..ir.graph import BOOL, INDEX
-from .llvm import Value, Writer, type_of, where
+from .llvm import POINTER, Value, type_of, where
 from .operations import convert
 
 #: Arrays begin at multiples of this many bytes, which the widest vector has, and so may be read in whole vectors.
@@ -33,10 +33,11 @@ class Buffer(NamedTuple):
 
 
 class Memory:
-    """Hands out buffers, and writes the instructions that read and write them."""
+    """Hands out buffers in the block at a `given` address, and writes the instructions that read and write them."""
 
-    def __init__(self, writer: Writer) -> None:
-        self.writer, self.size = writer, ALIGNMENT  # a vector that ends in the first array may begin before it
+    def __init__(self, given: Value) -> None:
+        self.writer, self.size = given.writer, ALIGNMENT  # a vector that ends in the first array may begin before it
+        self._block = given.after((0 - given.cast("ptrtoint", INDEX)) & (ALIGNMENT - 1))
         self._free: dict[int, list[int]] = collections.defaultdict(list)
         self._constants: dict[bytes, str] = {}
 
@@ -51,62 +52,47 @@ class Memory:
     def release(self, buffer: Buffer) -> None:
         self._free[buffer.size].append(buffer.offset)
 
-    def constant(self, values: np.ndarray) -> str:
-        """The name of a constant array of the module, which is outside the block."""
+    def constant(self, values: np.ndarray) -> Value:
+        """The address of a constant array of the module, which is outside the block."""
         data = values.tobytes()
         if data not in self._constants:
             name = self._constants[data] = f"@constant{len(self._constants)}"
             text = "\\" + data.hex("\\")
             self.writer.definitions[name] = f'{name} = private constant [{len(data)} x i8] c"{text}", align 8'
-        return self._constants[data]
+        return Value(self.writer, self._constants[data], POINTER)
 
-    def pointer(self, offset: int, shift: Value | None = None) -> str:
+    def pointer(self, offset: int, shift: Value | None = None) -> Value:
         """To `shift` bytes after an offset."""
-        base = "%memory"
-        if shift is not None and shift.known is not None:
-            offset += int(shift.known)
-        elif shift is not None:
-            base = self.writer.pure(f"getelementptr i8, ptr %memory, {shift}", INDEX).name
-        return self.writer.instruction(f"getelementptr i8, ptr {base}, i64 {offset}", INDEX).name
-
-    def load(self, pointer: str, dtype: np.dtype, lanes: int, *, aligned: bool = True) -> Value:
-        stored = _BYTE if dtype == BOOL else dtype
-        text = f"load {type_of(stored, lanes)}, ptr {pointer}, align {stored.itemsize * (lanes if aligned else 1)}"
-        return convert(self.writer.instruction(text, stored, lanes), dtype)
-
-    def store(self, pointer: str, value: Value, only: Value | None = None, *, aligned: bool = True) -> None:
-        """Write all lanes, or `only` some."""
-        if only is not None:
-            value = where(only, value, self.load(pointer, value.dtype, value.lanes, aligned=aligned))
-        value = convert(value, _BYTE) if value.dtype == BOOL else value
-        self.writer.line(
-            f"store {value}, ptr {pointer}, align {value.dtype.itemsize * (value.lanes if aligned else 1)}"
-        )
+        if shift is None:
+            return self._block.after(offset)
+        if shift.known is not None:
+            return self._block.after(offset + int(shift.known))
+        return self.writer.pure(f"getelementptr i8, {self._block}, {shift}", POINTER).after(offset)
 
     def take(self, buffer: Buffer, index: Value, further: int = 0) -> Value:
         """The element `further` past an index, which may differ by lane."""
         if index.lanes == 1:
-            return self.load(self._element(buffer, index, further), buffer.dtype, buffer.lanes)
+            return load(self._element(buffer, index, further), buffer.dtype, buffer.lanes)
         index = self._harmless(index)
         places = [self._element(buffer, index.lane(lane), further, lane) for lane in range(index.lanes)]
-        return self.writer.gathered([self.load(place, buffer.dtype, 1) for place in places])
+        return self.writer.gathered([load(place, buffer.dtype, 1) for place in places])
 
     def put(self, buffer: Buffer, index: Value, further: int, value: Value) -> None:
         """Replace that element, in the lanes that are active."""
         value, only = value.spread(buffer.lanes), self.writer.active if buffer.lanes > 1 else None
         if index.lanes == 1:
-            self.store(self._element(buffer, index, further), value, only)
+            store(self._element(buffer, index, further), value, only)
             return
         index = self._harmless(index)
         for lane in range(index.lanes):
             place = self._element(buffer, index.lane(lane), further, lane)
-            self.store(place, value.lane(lane), only.lane(lane) if only else None)
+            store(place, value.lane(lane), only.lane(lane) if only else None)
 
     def _harmless(self, index: Value) -> Value:
         """0 in the lanes that aren't active. Nothing is stored for those, so an index from an array is any number."""
         return where(self.writer.active, index, 0) if self.writer.active else index
 
-    def _element(self, buffer: Buffer, index: Value, further: int, lane: int = 0) -> str:
+    def _element(self, buffer: Buffer, index: Value, further: int, lane: int = 0) -> Value:
         offset = buffer.offset + further * buffer.stride + lane % buffer.lanes * buffer.dtype.itemsize
         if index.known is not None:
             return self.pointer(offset + int(index.known) * buffer.stride)
@@ -119,11 +105,27 @@ class Memory:
         writer, zero = self.writer, self.writer.constant(0, INDEX)
         to, at = to or zero, at or zero
         if target.lanes == source.lanes and (target.lanes == 1 or writer.active is None):
-            self.copy_bytes(self._element(target, to, 0), self._element(source, at, 0), length * target.stride)
+            copy_bytes(self._element(target, to, 0), self._element(source, at, 0), length * target.stride)
             return
         with writer.count(length) as i:
             self.put(target, to + i, 0, self.take(source, at + i))
 
-    def copy_bytes(self, target: str, source: str, count: int) -> None:
-        self.writer.declare("llvm.memcpy.p0.p0.i64", "void", ["ptr", "ptr", "i64", "i1"])
-        self.writer.line(f"call void @llvm.memcpy.p0.p0.i64(ptr {target}, ptr {source}, i64 {count}, i1 false)")
+
+def load(pointer: Value, dtype: np.dtype, lanes: int = 1, *, aligned: bool = True) -> Value:
+    stored = _BYTE if dtype == BOOL else dtype
+    text = f"load {type_of(stored, lanes)}, {pointer}, align {stored.itemsize * (lanes if aligned else 1)}"
+    return convert(pointer.writer.instruction(text, stored, lanes), dtype)
+
+
+def store(pointer: Value, value: Value, only: Value | None = None, *, aligned: bool = True) -> None:
+    """Write all lanes, or `only` some."""
+    if only is not None:
+        value = where(only, value, load(pointer, value.dtype, value.lanes, aligned=aligned))
+    value = convert(value, _BYTE) if value.dtype == BOOL else value
+    alignment = value.dtype.itemsize * (value.lanes if aligned else 1)
+    pointer.writer.lines.append(f"store {value}, {pointer}, align {alignment}")
+
+
+def copy_bytes(target: Value, source: Value, count: int) -> None:
+    writer = target.writer
+    writer.perform("llvm.memcpy.p0.p0.i64", target, source, writer.constant(count, INDEX), writer.constant(False, BOOL))

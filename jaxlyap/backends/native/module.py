@@ -1,28 +1,30 @@
 """A whole LLVM module for a function of one member. It has two entries:
 
     void run(void **arguments, void **results, void *memory, int64 members)
-    XLA_FFI_Error *handler(XLA_FFI_CallFrame *)     the same for XLA, with the memory as its last result
+    XLA_FFI_Error *handler(XLA_FFI_CallFrame *)     the same for XLA; a brief kernel has none
 
 The members' own arguments and all results have the members' axis first. They are copied through the kernel's memory,
 a group of members at a time, which there lie side by side.
 """
 
-import functools
-import re
-from collections.abc import Sequence
-from pathlib import Path
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import jax
+import numpy as np
 
 from ..ir.analysis import contract, prune, wide_nodes
-from ..ir.graph import INDEX, Node
+from ..ir.graph import INDEX
 from ..ir.translate import Translated
-from .llvm import Value, Writer
+from .handler import write_handler
+from .llvm import INT32, POINTER, Value, Writer, where
 from .machine import Processor
-from .memory import ALIGNMENT, Buffer, Memory
+from .memory import ALIGNMENT, Buffer, Memory, copy_bytes, load, store
 from .regions import RegionWriter
 from .schedule import Schedule
+
+#: The bits that make subnormal numbers count as zero: FTZ and DAZ in x86's MXCSR, and FZ in arm64's FPCR.
+_FLUSH_X86, _FLUSH_ARM = 1 << 15 | 1 << 6, 1 << 24
 
 
 class Module(NamedTuple):
@@ -43,168 +45,82 @@ def write_module(
     wide = wide_nodes(root, [node for node in arguments if owned[node.detail] and members > 1])
 
     writer = Writer(brief=brief)
-    memory, lanes = Memory(writer), max(members, program.graph.spare_lanes)
+    inputs, outputs, block, count = map(writer.parameter, (POINTER, POINTER, POINTER, INDEX))
+    memory, lanes, zero = Memory(block), max(members, program.graph.spare_lanes), writer.constant(0, INDEX)
     code = RegionWriter(memory, Schedule(root, results), wide, lanes, processor.lanes)
-    count, zero = Value(writer, "%members", INDEX), writer.constant(0, INDEX)
-    for node in live:
-        if node.op == "table":
-            memory.copy_bytes(memory.pointer(code.place(node).offset), memory.constant(node.detail), node.detail.nbytes)
-        elif node.op == "argument" and not owned[node.detail]:
-            code.shared.add(node)
-            _exchange(memory, "arguments", node.detail, code.place(node), zero, zero + 1, 1)
-    with writer.count(count, members) as first:
-        for node in (node for node in arguments if owned[node.detail]):
-            _exchange(memory, "arguments", node.detail, code.place(node), first, count, members)
-        code.region(root, set(results))
-        for number, result in enumerate(program.results):
-            if isinstance(result, Node):
-                _exchange(memory, "results", number, code.buffer(result), first, count, members)
-
-    enter, leave = _FLUSHING["arm" if processor.is_arm else "x86"]
-    text = f"""
-        define void @run(ptr %arguments, ptr %results, ptr %given, i64 %members) nounwind "stackrealign" {{
-        start:
-        %address = ptrtoint ptr %given to i64
-        %negative = sub i64 0, %address
-        %gap = and i64 %negative, {ALIGNMENT - 1}
-        %memory = getelementptr i8, ptr %given, i64 %gap
-        {enter}
-        {chr(10).join(writer.lines)}
-        {leave}
-        ret void
-        }}
-        {chr(10).join(writer.definitions.values())}
-        {_FLUSHING_DECLARED["arm" if processor.is_arm else "x86"]}
-        {_handler(len(owned), len(program.results))}"""
-    return Module(text, memory.size + 2 * ALIGNMENT)  # a view's last chunk may reach a vector past its source
+    with _flushing(writer, processor):
+        for node in live:
+            if node.op == "table":
+                copy_bytes(memory.pointer(code.place(node).offset), memory.constant(node.detail), node.detail.nbytes)
+            elif node.op == "argument" and not owned[node.detail]:
+                code.shared.add(node)
+                _Group(memory, zero, zero + 1, 1).copy(inputs, node.detail, code.place(node), inwards=True)
+        with writer.count(count, members) as first:
+            group = _Group(memory, first, count, members)
+            for node in (node for node in arguments if owned[node.detail]):
+                group.copy(inputs, node.detail, code.place(node), inwards=True)
+            code.region(root, set(results))
+            for number, result in enumerate(program.results):
+                if result:
+                    group.copy(outputs, number, code.buffer(result), inwards=False)
+    writer.finish("run", is_entry=True)
+    if not brief:
+        write_handler(Writer(writer.definitions), len(owned), len(program.results))
+    # A view's last chunk may reach a vector past its source.
+    return Module("\n".join(writer.definitions.values()), memory.size + 2 * ALIGNMENT)
 
 
-def _exchange(memory: Memory, side: str, number: int, buffer: Buffer, first: Value, count: Value, members: int) -> None:
-    """Copy between a buffer and an argument or a result. Lanes past the last member repeat it."""
-    writer, size = memory.writer, buffer.dtype.itemsize
-    slot = writer.instruction(f"getelementptr ptr, ptr %{side}, i64 {number}", INDEX).name
-    outside = writer.instruction(f"load ptr, ptr {slot}", INDEX).name
-    if members == buffer.lanes == 1:
-        theirs = writer.instruction(f"getelementptr i8, ptr {outside}, {first * (size * buffer.length)}", INDEX).name
-        ours = memory.pointer(buffer.offset)
-        memory.copy_bytes(*((ours, theirs) if side == "arguments" else (theirs, ours)), size * buffer.length)
+class _Group(NamedTuple):
+    """So many `members` from the `first` on, among `total` in all. Lanes past the last member repeat it."""
+
+    memory: Memory
+    first: Value
+    total: Value
+    members: int
+
+    def copy(self, addresses: Value, number: int, buffer: Buffer, *, inwards: bool) -> None:
+        """Copy between a buffer and the argument or result with this number."""
+        writer, size = self.memory.writer, buffer.dtype.itemsize
+        outside, inside = load(addresses.after(8 * number), POINTER), self.memory.pointer(buffer.offset)
+        if self.members == buffer.lanes == 1:
+            outside = outside.after(self.first * (size * buffer.length))
+            target, source = (inside, outside) if inwards else (outside, inside)
+            copy_bytes(target, source, size * buffer.length)
+            return
+        name = f"copy.{'in' if inwards else 'out'}.{size}"
+        if name not in writer.definitions:
+            _write_copier(Writer(writer.definitions), name, size, inwards=inwards)
+        shape = self.members, buffer.length, buffer.stride, size if buffer.lanes > 1 else 0
+        writer.perform(name, inside, outside, self.first, self.total, *(writer.constant(n, INDEX) for n in shape))
+
+
+def _write_copier(writer: Writer, name: str, size: int, *, inwards: bool) -> None:
+    """For elements of this size. Inside, they are `stride` bytes apart, and the lanes of each `between` bytes."""
+    inside, outside = writer.parameter(POINTER), writer.parameter(POINTER)
+    first, count, members, length, stride, between = (writer.parameter(INDEX) for _ in range(6))
+    with writer.count(members) as lane:
+        member = where(first + lane < count, first + lane, count - 1)
+        column, row = inside.after(lane * between), outside.after(member * length * size)
+        with writer.count(length) as i:
+            ours, theirs = column.after(i * stride), row.after(i * size)
+            target, source = (ours, theirs) if inwards else (theirs, ours)
+            store(target, load(source, np.dtype(f"u{size}")))
+    writer.finish(name)
+
+
+@contextlib.contextmanager
+def _flushing(writer: Writer, processor: Processor) -> Iterator[None]:
+    """Subnormal numbers count as zero during a call, as they do in XLA. Many processors are very slow on them."""
+    if processor.is_arm:
+        writer.declare("llvm.aarch64.get.fpcr", "i64", [])
+        mode = writer.instruction("call i64 @llvm.aarch64.get.fpcr()", INDEX)
+        writer.perform("llvm.aarch64.set.fpcr", mode | _FLUSH_ARM)
+        yield
+        writer.perform("llvm.aarch64.set.fpcr", mode)
         return
-    name, between = f"{side}.{size}", size if buffer.lanes > 1 else 0
-    writer.definitions[name] = _copier(name, size, inwards=side == "arguments")
-    shape = f"i64 {members}, i64 {buffer.length}, i64 {buffer.stride}, i64 {between}"
-    writer.line(f"call void @{name}(ptr {memory.pointer(buffer.offset)}, ptr {outside}, {first}, {count}, {shape})")
-
-
-def _copier(name: str, size: int, *, inwards: bool) -> str:
-    source, target = ("%theirs", "%ours") if inwards else ("%ours", "%theirs")
-    return f"""
-        define internal void @{name}(ptr %inside, ptr %outside, i64 %first, i64 %count, i64 %lanes, i64 %length,
-                                     i64 %stride, i64 %between) noinline nounwind {{
-        start: br label %member
-        member: %lane = phi i64 [0, %start], [%next.lane, %done]
-            %wanted = add i64 %first, %lane
-            %exists = icmp slt i64 %wanted, %count
-            %last = sub i64 %count, 1
-            %number = select i1 %exists, i64 %wanted, i64 %last
-            %skipped = mul i64 %number, %length
-            %row = getelementptr i{8 * size}, ptr %outside, i64 %skipped
-            %shift = mul i64 %lane, %between
-            %column = getelementptr i8, ptr %inside, i64 %shift
-            br label %element
-        element: %i = phi i64 [0, %member], [%next.i, %element]
-            %ours = phi ptr [%column, %member], [%next.ours, %element]
-            %theirs = getelementptr i{8 * size}, ptr %row, i64 %i
-            %value = load i{8 * size}, ptr {source}, align 1
-            store i{8 * size} %value, ptr {target}, align 1
-            %next.ours = getelementptr i8, ptr %ours, i64 %stride
-            %next.i = add i64 %i, 1
-            %more = icmp slt i64 %next.i, %length
-            br i1 %more, label %element, label %done
-        done: %next.lane = add i64 %lane, 1
-            %others = icmp slt i64 %next.lane, %lanes
-            br i1 %others, label %member, label %end
-        end: ret void
-        }}"""
-
-
-#: Subnormal numbers count as zero during a call, as they do in XLA. Many processors are very slow on them.
-_FLUSHING = {
-    "x86": (
-        """%saved = alloca i32
-        %changed = alloca i32
-        call void @llvm.x86.sse.stmxcsr(ptr %saved)
-        %mode = load i32, ptr %saved
-        %flushing = or i32 %mode, 32832
-        store i32 %flushing, ptr %changed
-        call void @llvm.x86.sse.ldmxcsr(ptr %changed)""",
-        "call void @llvm.x86.sse.ldmxcsr(ptr %saved)",
-    ),
-    "arm": (
-        """%mode = call i64 @llvm.aarch64.get.fpcr()
-        %flushing = or i64 %mode, 16777216
-        call void @llvm.aarch64.set.fpcr(i64 %flushing)""",
-        "call void @llvm.aarch64.set.fpcr(i64 %mode)",
-    ),
-}
-_FLUSHING_DECLARED = {
-    "x86": "declare void @llvm.x86.sse.stmxcsr(ptr)\ndeclare void @llvm.x86.sse.ldmxcsr(ptr)",
-    "arm": "declare i64 @llvm.aarch64.get.fpcr()\ndeclare void @llvm.aarch64.set.fpcr(i64)",
-}
-
-
-@functools.cache
-def _ffi_version() -> tuple[str, ...]:
-    header = (Path(jax.ffi.include_dir()) / "xla/ffi/api/c_api.h").read_text(encoding="utf-8")
-    return tuple(re.findall(r"#define XLA_FFI_API_(?:MAJOR|MINOR) (\d+)", header))
-
-
-def _handler(arguments: int, results: int) -> str:
-    """The offsets are those of XLA's c_api.h, whose structures only ever grow at their ends."""
-    major, minor = _ffi_version()
-    return f"""
-        define internal ptr @field(ptr %structure, i64 %offset) noinline nounwind {{
-            %place = getelementptr i8, ptr %structure, i64 %offset
-            %field = load ptr, ptr %place
-            ret ptr %field
-        }}
-        define internal void @data(ptr %into, ptr %buffers, i64 %count) noinline nounwind {{
-        start: br label %test
-        test: %i = phi i64 [0, %start], [%next, %one]
-            %more = icmp slt i64 %i, %count
-            br i1 %more, label %one, label %end
-        one: %offset = mul i64 %i, 8
-            %buffer = call ptr @field(ptr %buffers, i64 %offset)
-            %data = call ptr @field(ptr %buffer, i64 24)
-            %slot = getelementptr ptr, ptr %into, i64 %i
-            store ptr %data, ptr %slot
-            %next = add i64 %i, 1
-            br label %test
-        end: ret void
-        }}
-        define ptr @handler(ptr %frame) nounwind {{
-        start: %arguments = alloca ptr, i64 {arguments + 1}
-            %results = alloca ptr, i64 {results + 1}
-            %extension = call ptr @field(ptr %frame, i64 8)
-            %plain = icmp eq ptr %extension, null
-            br i1 %plain, label %call, label %extended
-        extended: %kind.place = getelementptr i8, ptr %extension, i64 8
-            %kind = load i32, ptr %kind.place
-            %asks = icmp eq i32 %kind, 1
-            br i1 %asks, label %version, label %call
-        version: %metadata = call ptr @field(ptr %extension, i64 24)
-            %major = getelementptr i8, ptr %metadata, i64 24
-            store i32 {major}, ptr %major
-            %minor = getelementptr i8, ptr %metadata, i64 28
-            store i32 {minor}, ptr %minor
-            ret ptr null
-        call: %given = call ptr @field(ptr %frame, i64 72)
-            call void @data(ptr %arguments, ptr %given, i64 {arguments})
-            %made = call ptr @field(ptr %frame, i64 112)
-            call void @data(ptr %results, ptr %made, i64 {results + 1})
-            %memory = call ptr @field(ptr %results, i64 {8 * results})
-            %first = call ptr @field(ptr %made, i64 0)
-            %shape = call ptr @field(ptr %first, i64 40)
-            %members = load i64, ptr %shape
-            call void @run(ptr %arguments, ptr %results, ptr %memory, i64 %members)
-            ret ptr null
-        }}"""
+    saved, changed = (writer.instruction("alloca i32", POINTER) for _ in range(2))
+    writer.perform("llvm.x86.sse.stmxcsr", saved)
+    store(changed, load(saved, INT32) | _FLUSH_X86)
+    writer.perform("llvm.x86.sse.ldmxcsr", changed)
+    yield
+    writer.perform("llvm.x86.sse.ldmxcsr", saved)

@@ -62,22 +62,15 @@ def _multiply(a: Value, b: Value) -> Value:
 def _real_extreme(node: Node, args: Sequence[Value]) -> Value:
     """A NaN on either side is the result, and -0 is less than 0. That takes half the work if one side is never -0."""
     for side, plain, other in zip(node.args, args, args[::-1], strict=True):
-        if _is_never_minus_zero(side):
+        if _has_no_sign(side) or (side.op == "const" and side.detail != 0):
             first, tied = (other, plain) if node.op == "max" else (plain, other)
             chosen = where(first > tied if node.op == "max" else first < tied, first, tied)
-            return chosen if first.known is not None and np.isfinite(first.known) else _or_nan(first, chosen)
+            is_finite = first.known is not None and np.isfinite(first.known)
+            return chosen if is_finite else where(first.compare("ne", first), first, chosen)
     return intrinsic("maximum" if node.op == "max" else "minimum", *args)
 
 
-def _or_nan(x: Value, otherwise: Value) -> Value:
-    return where(x.compare("ne", x), x, otherwise)
-
-
-def _is_never_minus_zero(node: Node) -> bool:
-    return _has_no_sign(node, 6) or (node.op == "const" and node.detail != 0)
-
-
-def _has_no_sign(node: Node, depth: int) -> bool:
+def _has_no_sign(node: Node, depth: int = 6) -> bool:
     """Whether so many operations show that a value is NaN, or has its sign bit clear."""
     if node.op == "const":
         return not np.signbit(node.detail)
@@ -92,17 +85,14 @@ def _has_no_sign(node: Node, depth: int) -> bool:
 def _whole_division(code: str, a: Value, b: Value) -> Value:
     """By 0 the quotient has all its bits set and the remainder is `a`. By -1 the quotient wraps round."""
     signed, by_zero = a.dtype.kind == "i", b.compare("eq", 0)
+    instruction = "s" + code if signed else "u" + code
     if signed and b.known is not None and b.known > 0:
-        return a.binary("s" + code, b)
+        return a.binary(instruction, b)
     by_minus_one = b.compare("eq", -1) if signed else by_zero
-    result = _quotient_or_rest(code, a, where(by_zero | by_minus_one, 1, b))
+    result = a.binary(instruction, where(by_zero | by_minus_one, 1, b))
     if code == "rem":
         return where(by_zero, a, result)
     return where(by_zero, ~np.zeros((), a.dtype), where(by_minus_one, 0 - result, result))
-
-
-def _quotient_or_rest(code: str, a: Value, b: Value) -> Value:
-    return a.binary(("s" if a.dtype.kind == "i" else "u") + code, b)
 
 
 def _shift(code: str, a: Value, b: Value) -> Value:
@@ -118,14 +108,9 @@ def _absolute(x: Value) -> Value:
     return where(x < 0, 0 - x, x)
 
 
-def _round_away(x: Value) -> Value:
-    whole = intrinsic("trunc", x)
-    return where(abs(x - whole) >= 0.5, whole + intrinsic("copysign", 1, x), whole)
-
-
 _OPERATIONS: dict[str, Callable[..., Value]] = {
     **{name: lambda a, b, name=name: a.compare(name, b) for name in ("eq", "ne", "lt", "le")},
-    **{name: functools.partial(intrinsic, name) for name in ("sqrt", "floor", "ceil", "rint")},
+    **{name: functools.partial(intrinsic, name) for name in ("sqrt", "floor", "ceil", "rint", "round")},
     "abs": _absolute,
     "add": operator.add,
     "and": operator.and_,
@@ -137,7 +122,6 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
     "not": operator.invert,
     "or": operator.or_,
     "rem": functools.partial(_whole_division, "rem"),
-    "round": _round_away,
     "select": where,
     "shift_left": functools.partial(_shift, "shl"),
     "shift_right_arithmetic": functools.partial(_shift, "ashr"),

@@ -1,17 +1,15 @@
 """Write a product of matrices as loops over blocks of its result, whose sums stay in registers."""
 
 import contextlib
-import functools
 import itertools
-import operator
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ..ir.graph import INDEX
 from ..ir.products import Product
-from .llvm import Value, fma, where
-from .memory import Buffer, Memory
+from .llvm import Repeat, Value, fma, where
+from .memory import Buffer, Memory, load, store
 
 #: A block has up to this many rows, and sums. That many independent sums keep two FMA units busy.
 _ROWS, _SUMS = 4, 8
@@ -59,7 +57,7 @@ class ProductWriter:
         first = (b * rows + i) * columns + j
         for (row, c), total in zip(places, self._summed(len(places), terms, 1, add), strict=True):
             pointer = self._pointer(self.result, first, row * columns + c)
-            self.memory.store(pointer, total, self._first_lanes(breadth - c), aligned=False)
+            store(pointer, total, self._first_lanes(breadth - c), aligned=False)
 
     def _across(self, b: Value, i: Value, height: int, j: Value, breadth: int) -> None:
         """Each sum runs along a row of either matrix, and its lanes are added at the end."""
@@ -82,13 +80,13 @@ class ProductWriter:
         first = (b * rows + i) * columns + j
         for (row, c), total in zip(places, sums, strict=True):
             total = self._lanes_added(total) if self.chunk > 1 else total
-            self.memory.store(self._pointer(self.result, first, row * columns + c), total)
+            store(self._pointer(self.result, first, row * columns + c), total)
 
     def _summed(self, count: int, end: int, step: int, add: Callable[[Value, list[Value]], list[Value]]) -> list[Value]:
         sums = [self.writer.constant(0, self.result.dtype).spread(self.chunk * self.result.lanes)] * count
         if not end:
             return sums
-        loop = self.writer.repeat([self.writer.constant(0, INDEX), *sums])
+        loop = Repeat(self.writer, [self.writer.constant(0, INDEX), *sums])
         t, *sums = loop.current
         sums = add(t, sums)
         loop.end(t + step < end, [t + step, *sums])
@@ -96,20 +94,16 @@ class ProductWriter:
 
     def _lanes_added(self, vector: Value) -> Value:
         while vector.lanes > 2:
-            halves = (
-                self.writer.shuffle(vector, vector, part.tolist()) for part in np.split(np.arange(vector.lanes), 2)
-            )
-            vector = functools.reduce(operator.add, halves)
+            low, high = (self.writer.shuffle(vector, vector, h.tolist()) for h in np.split(np.arange(vector.lanes), 2))
+            vector = low + high
         return vector.lane(0) + vector.lane(1)
 
     def _first_lanes(self, count: int) -> Value | None:
         """The lanes of a chunk that are inside its row. The others are in the next, or just past the array."""
         return self.writer.vector(np.arange(self.chunk) < count) if count < self.chunk else None
 
-    def _pointer(self, buffer: Buffer, index: Value, further: int) -> str:
+    def _pointer(self, buffer: Buffer, index: Value, further: int) -> Value:
         return self.memory.pointer(buffer.offset + further * buffer.stride, index * buffer.stride)
 
     def _load(self, buffer: Buffer, index: Value, further: int, count: int) -> Value:
-        return self.memory.load(
-            self._pointer(buffer, index, further), buffer.dtype, count * buffer.lanes, aligned=False
-        )
+        return load(self._pointer(buffer, index, further), buffer.dtype, count * buffer.lanes, aligned=False)

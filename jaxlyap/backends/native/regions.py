@@ -1,9 +1,10 @@
 """Write a graph's regions: scalars in registers, arrays in buffers, and loops that lanes leave apart."""
 
+import contextlib
 from collections.abc import Collection, Mapping, Sequence
 
 from ..ir.graph import INDEX, Carry, Loop, Node, Region
-from .llvm import Value, where
+from .llvm import Repeat, Value, where
 from .memory import Buffer, Memory
 from .operations import compute
 from .products import ProductWriter
@@ -11,7 +12,7 @@ from .schedule import Schedule, Sweep
 from .sweeps import SweepWriter
 
 #: A few arrays of this many numbers fill the fastest cache. So such sweeps go to and fro, each beginning with what the
-#: last one left there.
+#: last one left there. At 4 kB for each, eight fill 32 kB.
 _LONG = 512
 
 
@@ -122,17 +123,13 @@ class RegionWriter:
         return buffer
 
     def _sweep(self, sweep: Sweep, homes: Mapping[Node, Buffer]) -> None:
-        still_read = self.schedule.read_anywhere(sweep)
+        still_read = sweep.read_anywhere()
         for node in sweep.stored:
             home = homes.get(node)
             fits = home and home.lanes == self.lanes_of(node) and self._holders[home] not in still_read
             self.place(node, home if fits else None)
-        args = (arg for node in sweep.nodes for arg in node.args if self.schedule.is_inlined(arg))
-        views = list(dict.fromkeys([*args, *(node for node in sweep.nodes if node.op == "view")]))
         lanes = max(self.lanes_of(node) for node in sweep.nodes)
-        writer = SweepWriter(
-            self.memory, sweep, views, self.buffer, self.scalar, lanes, self.chunk if lanes == 1 else 1
-        )
+        writer = SweepWriter(self.memory, sweep, self.buffer, self.scalar, lanes, self.chunk if lanes == 1 else 1)
         is_long = sweep.nodes[0].length * lanes >= _LONG
         self._backwards ^= is_long
         writer.write(backwards=is_long and self._backwards)
@@ -145,27 +142,15 @@ class RegionWriter:
         for carry in arrays:
             alone = sum(other.start is carry.start for other in arrays) == 1
             self._carried.append(self._to_change(carry.current, carry.start, alone and carry.start in spent))
-        starts = [self.scalar(carry.start).spread(self.lanes_of(carry.current)) for carry in scalars]
-        enters, apart = self.scalar(loop.enters), node in self.wide
+        values = [self.scalar(carry.start).spread(self.lanes_of(carry.current)) for carry in scalars]
+        enters, apart, active = self.scalar(loop.enters), node in self.wide, writer.active
         if apart:
-            enters = enters.spread(self.lanes) & writer.active if writer.active else enters.spread(self.lanes)
+            enters = enters.spread(self.lanes) & active if active else enters.spread(self.lanes)
+        with contextlib.nullcontext() if loop.enters.is_constant(True) else writer.when(enters, values):
+            values[:] = self._turns(loop, scalars, arrays, list(values), enters if apart else None)
+        writer.active = active
 
-        if loop.enters.is_constant(True):
-            active = writer.active
-            ends = self._turns(loop, scalars, arrays, starts, enters if apart else None)
-            writer.active = active
-        else:
-            entry, inside, after = writer.block, writer.fresh("enter"), writer.fresh("leave")
-            writer.branch(enters.any(), inside, after)
-            with writer.scope():
-                writer.begin(inside)
-                ends = self._turns(loop, scalars, arrays, starts, enters if apart else None)
-                last = writer.block
-                writer.jump(after)
-            writer.begin(after)
-            ends = [writer.phi({entry: start, last: end}) for start, end in zip(starts, ends, strict=True)]
-
-        self.values.update((carry.result, end) for carry, end in zip(scalars, ends, strict=True))
+        self.values.update((carry.result, value) for carry, value in zip(scalars, values, strict=True))
         for carry in reversed(arrays):
             self.place(carry.result, self._carried.pop())
             if not carry.is_read:
@@ -181,7 +166,7 @@ class RegionWriter:
         self.region(loop.before, read_in_turns)
 
         carried = starts + ([running] if running else [])
-        repeat = None if loop.again.is_constant(False) else writer.repeat(carried)
+        repeat = None if loop.again.is_constant(False) else Repeat(writer, carried)
         carried = repeat.current if repeat else carried
         writer.active = carried[-1] if running else writer.active
         self.values.update((carry.current, value) for carry, value in zip(scalars, carried, strict=False))

@@ -16,7 +16,13 @@ class Sweep:
     """Arrays of one length that are computed together, a few elements at a time. Only some are `stored`."""
 
     nodes: list[Node]
-    stored: list[Node] = dataclasses.field(default_factory=list)
+    stored: list[Node]
+    #: The views that it reads from their sources: its inlined arguments, and then those among its nodes.
+    views: list[Node]
+
+    def read_anywhere(self) -> set[Node]:
+        """The arrays of which it reads other elements than the ones that it is computing."""
+        return {source for node in (*self.nodes, *self.views) for source in _read_anywhere(node)}
 
 
 Step = Node | Sweep
@@ -49,7 +55,7 @@ class Schedule:
         self._reads: dict[Step, set[Node]] = {}
         self._steps: dict[Region, list[Step]] = {}
 
-    def is_inlined(self, node: Node) -> bool:
+    def _is_inlined(self, node: Node) -> bool:
         return node.op == "view" and node not in self._kept
 
     def steps(self, region: Region) -> list[Step]:
@@ -73,7 +79,7 @@ class Schedule:
         for node in waiting:
             complete = set(_read_anywhere(node))
             stages[node] = max((stages[arg] + (arg in complete) for arg in node.args if arg in stages), default=0)
-        for node in [node for node in waiting if self.is_inlined(node)]:
+        for node in [node for node in waiting if self._is_inlined(node)]:
             del waiting[node]
         sweeps = []
         for stage, length in sorted({(stages[node], node.length) for node in waiting if node in self._kept}):
@@ -83,7 +89,9 @@ class Schedule:
                 del waiting[node]
             inside = set(nodes)
             stored = [node for node in nodes if node in self._kept or not inside.issuperset(self._users[node])]
-            sweeps.append(Sweep(nodes, stored))
+            views = [arg for node in nodes for arg in node.args if self._is_inlined(arg)]
+            views += [node for node in nodes if node.op == "view"]
+            sweeps.append(Sweep(nodes, stored, list(dict.fromkeys(views))))
         return sweeps
 
     def _together(self, ready: list[Node]) -> list[Node]:
@@ -112,7 +120,7 @@ class Schedule:
         if step not in self._reads:
             if isinstance(step, Sweep):
                 args = {arg for node in step.nodes for arg in node.args if arg.length} - set(step.nodes)
-                found = {source for arg in args for source in (arg.args if self.is_inlined(arg) else [arg])}
+                found = {source for arg in args for source in (arg.args if self._is_inlined(arg) else [arg])}
             else:
                 found = {arg for arg in inputs(step) if arg.length and arg.region.depth <= step.region.depth}
                 found |= self.reads_within(step) if step.op == "loop" else set()
@@ -126,8 +134,3 @@ class Schedule:
         for step in self.steps(loop.before) + self.steps(loop.body):
             found |= self.reads(step)
         return {array for array in found if array.region.depth <= node.region.depth}
-
-    def read_anywhere(self, sweep: Sweep) -> set[Node]:
-        """The arrays of which a sweep reads other elements than the ones that it is computing."""
-        views = {arg for node in sweep.nodes for arg in node.args if self.is_inlined(arg)}
-        return {source for node in (*sweep.nodes, *views) for source in _read_anywhere(node)}

@@ -12,15 +12,15 @@ import numpy as np
 
 from ..ir.graph import INDEX, Node
 from ..ir.rules import FUNCTIONS
-from .llvm import Value, where
-from .memory import Buffer, Memory
+from .llvm import POINTER, Value, where
+from .memory import Buffer, Memory, load, store
 from .operations import compute
 from .schedule import Sweep
 
 #: The loops of one sweep have about this many operations at most, unless they are this few. A view whose chunks
-#: need more loops than the last number is read element by element.
+#: need more loops than the last number is read element by element. All three are estimates.
 _MOST_CODE, _FEWEST_LOOPS, _MOST_LOOPS = 300, 3, 16
-#: An elementary function counts as this many.
+#: An elementary function counts as this many, which is about what its polynomial and its reduction have.
 _FUNCTION_SIZE = 25
 _SINGLE = -1
 _Kind = Literal["aligned", "shifted", "single"]
@@ -86,13 +86,12 @@ class SweepWriter:
         self,
         memory: Memory,
         sweep: Sweep,
-        views: Sequence[Node],
         buffer_of: Callable[[Node], Buffer],
         scalar_of: Callable[[Node], Value],
         lanes: int,
         chunk: int,
     ) -> None:
-        self.memory, self.writer, self.sweep, self.views = memory, memory.writer, sweep, views
+        self.memory, self.writer, self.sweep, self.views = memory, memory.writer, sweep, sweep.views
         self.buffer_of, self.scalar_of, self.lanes, self.chunk = buffer_of, scalar_of, lanes, chunk
         self.length = sweep.nodes[0].length
 
@@ -120,8 +119,8 @@ class SweepWriter:
             def buffer_of(node: Node) -> Buffer:
                 return copies.get(node) or self.buffer_of(node)
 
-            copying = Sweep([view], [view])
-            SweepWriter(self.memory, copying, [view], buffer_of, self.scalar_of, self.lanes, self.chunk).write()
+            copying = Sweep([view], [view], [view])
+            SweepWriter(self.memory, copying, buffer_of, self.scalar_of, self.lanes, self.chunk).write()
         return pieces, copies
 
     def _most_loops(self) -> int:
@@ -165,9 +164,8 @@ class SweepWriter:
             return None
         if not np.diff(sequence, 2).any():
             return i * int(sequence[1])
-        table = self.memory.constant(sequence.astype(np.int64))
-        pointer = self.writer.pure(f"getelementptr i64, ptr {table}, {i}", INDEX).name
-        return self.writer.pure(f"load i64, ptr {pointer}", INDEX)
+        pointer = self.writer.pure(f"getelementptr i64, {self.memory.constant(sequence.astype(INDEX))}, {i}", POINTER)
+        return self.writer.pure(f"load i64, {pointer}", INDEX)
 
     def _assembled(self, view: Node, pieces: _Pieces, row: int, places: dict[tuple[Node, int], "_Place"]) -> Value:
         leaders, lanes, chunk = pieces.leader[row], pieces.lane[row], self.chunk
@@ -175,7 +173,7 @@ class SweepWriter:
         for leader in np.unique(leaders).tolist():
             pointer, own = self.memory.pointer(*places[view, leader]), leaders == leader
             width = 1 if lanes[leader] == _SINGLE else chunk * self.lanes
-            piece = self.memory.load(pointer, view.dtype, width, aligned=pieces.aligned)
+            piece = load(pointer, view.dtype, width, aligned=pieces.aligned)
             if chunk == 1 or (piece.lanes == 1 and own.all()):
                 return piece
             chosen = np.where(own, chunk + np.maximum(lanes, 0), np.arange(chunk))
@@ -186,7 +184,7 @@ class SweepWriter:
         """Every load comes before the first store, so a result may take the place of an array that it replaces."""
         memory, writer, members = self.memory, self.writer, self.writer.active
 
-        def pointer(buffer: Buffer) -> str:
+        def pointer(buffer: Buffer) -> Value:
             shift = first.shift * buffer.stride if first.shift else None
             return memory.pointer(buffer.offset + first.offset * buffer.stride, shift)
 
@@ -195,7 +193,7 @@ class SweepWriter:
                 return self.scalar_of(node)
             if node not in values:
                 buffer = copies.get(node) or self.buffer_of(node)
-                values[node] = memory.load(pointer(buffer), node.dtype, buffer.lanes * self.chunk)
+                values[node] = load(pointer(buffer), node.dtype, buffer.lanes * self.chunk)
             return values[node]
 
         if self.chunk > 1:
@@ -210,9 +208,7 @@ class SweepWriter:
         writer.active = members
         for node in self.sweep.stored:
             buffer = self.buffer_of(node)
-            memory.store(
-                pointer(buffer), value(node).spread(buffer.lanes * self.chunk), members if buffer.lanes > 1 else None
-            )
+            store(pointer(buffer), value(node).spread(buffer.lanes * self.chunk), members if buffer.lanes > 1 else None)
 
     def _inside(self, first: "_Place") -> Value | None:
         """The lanes of a chunk that are before the end."""
