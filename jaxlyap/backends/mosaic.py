@@ -39,8 +39,10 @@ def _remainder(x: Any, y: Any) -> Any:
 
 
 def _whole_power(x: Any, n: int) -> Any:
+    if n < 0:
+        return 1 / _whole_power(x, -n)
     if n <= 1:
-        return x if n == 1 else lax.full_like(x, 1) if n == 0 else 1 / _whole_power(x, -n)
+        return x if n == 1 else lax.full_like(x, 1)
     half = _whole_power(x, n // 2)
     return half * half * x if n % 2 else half * half
 

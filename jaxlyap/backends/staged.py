@@ -22,7 +22,8 @@ from .ir.translate import translate
 from .ir.views import element
 from .member import chosen, replaced
 
-#: Arrays of up to so many elements become scalars, and scans over up to so many of their rows straight code.
+#: Arrays of up to so many elements become scalars, and scans over up to so many of their rows straight code. Both
+#: are estimates of what a GPU's compilers bear.
 _LARGEST, _LONGEST_WRITTEN_OUT = 256, 64
 #: The operations that may give an array. They only hold elements, to be read and replaced one by one.
 _TABLES = {"argument", "table", "undefined", "pack", "put", "carried", "result"}

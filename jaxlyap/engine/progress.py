@@ -13,7 +13,7 @@ from typing import Any, Self
 
 import jax
 
-#: Seconds before a bar appears by itself, and between two drawings of it.
+#: Seconds before a bar appears by itself, and between two drawings of it. Matters of taste.
 _DELAY, _TICK = 2.0, 0.2
 #: The time left is judged from the work of this many ticks, those spent compiling aside.
 _MEMORY = 150
@@ -28,17 +28,13 @@ class Progress:
     def __init__(self, title: str, shown: bool | None) -> None:
         self._title, self._delay = title, 0.0 if shown else _DELAY
         self._shown = _is_watched() if shown is None else shown
-        self._done = self._total = 0.0
+        #: The work counted so far, and all that is expected.
+        self.done = self._total = 0.0
         self._ticker: threading.Thread | None = None
         self._closed = threading.Event()
         self._view: _Line | _Element | None = None
         #: The work done in each of the last ticks.
         self._recent: collections.deque[float] = collections.deque(maxlen=_MEMORY)
-
-    @property
-    def done(self) -> float:
-        """The work counted so far."""
-        return self._done
 
     def __enter__(self) -> Self:
         if self._shown and self._ticker is None:
@@ -63,12 +59,12 @@ class Progress:
 
     def expect(self, work: float) -> None:
         """Say that at least this much work is still to come."""
-        self._total = max(self._total, self._done + work)
+        self._total = max(self._total, self.done + work)
         self.__enter__()
 
     def add(self, work: float) -> None:
         """Count work as done."""
-        self._done += work
+        self.done += work
 
     def close(self) -> None:
         self._closed.set()
@@ -79,9 +75,9 @@ class Progress:
             self._view = None
 
     def _tick(self) -> None:
-        before = self._done
+        before = self.done
         while not self._closed.wait(_TICK):
-            compiling, now = self._compiler.is_busy(), self._done
+            compiling, now = self._compiler.is_busy(), self.done
             if before and not compiling:  # the first work may be a checkpoint's
                 self._recent.append(now - before)
             before = now
@@ -91,13 +87,16 @@ class Progress:
     def _draw(self, *, compiling: bool) -> None:
         from tqdm import tqdm
 
-        done, total = self._done, max(self._total, self._done)
-        share, state = done / total if done else None, "compiling" if compiling else "" if done else "preparing"
-        if not state and len(self._recent) >= 3 and (work := sum(self._recent)) > 0:
-            state = f"{tqdm.format_interval((total - done) / work * len(self._recent) * _TICK + 0.5)} left"
-        text = ", ".join(filter(None, [tqdm.format_interval(time.monotonic() - self._began), state]))
+        done, total, lately = self.done, max(self._total, self.done), sum(self._recent)
+        text = tqdm.format_interval(time.monotonic() - self._began)
+        if compiling:
+            text += ", compiling"
+        elif not done:
+            text += ", preparing"
+        elif len(self._recent) >= 3 and lately > 0:
+            text += f", {tqdm.format_interval((total - done) / lately * len(self._recent) * _TICK + 0.5)} left"
         self._view = self._view or (_Element if _in_notebook() else _Line)(self._title)
-        self._view.draw(share, text)
+        self._view.draw(done / total if done else None, text)
 
 
 class _Line:

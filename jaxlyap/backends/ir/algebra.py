@@ -19,7 +19,8 @@ from .views import merged
 
 _COMPARISONS = {"eq", "ne", "lt", "le"}
 _COMMUTATIVE = {"add", "mul", "and", "or", "eq", "ne"}
-#: A factor between this and its inverse can be moved without bringing anything much nearer to overflow.
+#: A factor between this and its inverse can be moved without bringing anything much nearer to overflow: it spends
+#: a tenth of float32's exponents.
 _MODEST = 2.0**12
 
 
@@ -44,7 +45,8 @@ def _plain(graph: Graph, op: str, *args: Node, dtype: np.dtype) -> Node:
 def _folded(graph: Graph, op: str, args: tuple[Node, ...], dtype: np.dtype) -> Node | None:
     if any(arg.op not in ("const", "table") for arg in args):
         return None
-    name, values = "convert_element_type" if op == "convert" else op, [arg.detail for arg in args]
+    name = "convert_element_type" if op == "convert" else op
+    values = [arg.detail for arg in args]
     fold = FOLDS.get(name) or (_REAL_FOLDS.get(op) if dtype.kind == "f" else None)
     if fold is None or not agrees(name, values, dtype):
         return None
@@ -58,8 +60,8 @@ _REAL_FOLDS: dict[str, Callable[..., Any]] = {"div": np.divide, "sqrt": np.sqrt,
 
 def as_multiple(node: Node) -> tuple[float, Node]:
     """A real node as a modest constant times another node."""
-    if node.op == "mul" and node.args[0].op == "const" and _is_modest(factor := float(node.args[0].detail)):
-        return factor, node.args[1]
+    if node.op == "mul" and node.args[0].op == "const" and _is_modest(float(node.args[0].detail)):
+        return float(node.args[0].detail), node.args[1]
     return 1.0, node
 
 

@@ -12,6 +12,7 @@ from .algebra import apply
 from .graph import Graph, Node
 
 #: A sum over a long axis is taken in at most so many blocks at a time. Their length is a multiple of any SIMD width.
+#: The first number is an estimate, between the length of the code and the number of sweeps.
 _BLOCKS, _ALIGNED = 16, 8
 
 

@@ -15,7 +15,7 @@ from .views import pack
 #: Adds a closed jaxpr to the graph, given its arguments.
 Inline = Callable[[Any, Sequence[Array]], list[Array]]
 
-#: A map over fewer rows than this gains nothing from lanes.
+#: A map over fewer rows than this gains nothing from lanes, most of which would be idle. An estimate.
 _FEWEST_IN_LANES = 3
 
 
@@ -41,7 +41,8 @@ def while_loop(graph: Graph, inline: Inline, eqn: Any, operands: list[Array]) ->
         return inline(test, operands[:i] + carry)[0]
 
     def goes_on(carry: list[Array]) -> Node:
-        return reduce("or", going := flags(carry), range(len(going.shape))).scalars[0]
+        going = flags(carry)
+        return reduce("or", going, range(len(going.shape))).scalars[0]
 
     def turn(parts: list[Node]) -> tuple[Node, list[Node]]:
         before = _like(operands[j:], parts)
@@ -60,7 +61,8 @@ def _by_rows(which: Array, yes: Array, no: Array) -> Array:
 
 def cond(graph: Graph, inline: Inline, eqn: Any, operands: list[Array]) -> list[Array]:
     (index, *given), branches = operands, list(eqn.params["branches"])
-    if (known := index.known()) is not None:
+    known = index.known()
+    if known is not None:
         return inline(branches[int(np.clip(known, 0, len(branches) - 1))], given)
     index = each("min", each("max", index, index.full(0)), index.full(len(branches) - 1))
     # A branch that computes nothing gives the values that the others replace.

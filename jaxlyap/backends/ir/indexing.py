@@ -11,9 +11,9 @@ from .algebra import apply
 from .arrays import Array, each, neutral, picked
 from .graph import BOOL, INDEX, Graph, Node
 
-#: Known updates are made by whole arrays while no element gets more than this many.
+#: Known updates are made by whole arrays while no element gets more than this many. An estimate.
 _MOST_ROUNDS = 16
-#: So many choices are cheaper than a short array's way through memory.
+#: So many choices are cheaper than a short array's way through memory. An estimate.
 _MOST_CHOICES = 64
 SCATTERS = {"scatter": None, "scatter-add": "add", "scatter-mul": "mul", "scatter-min": "min", "scatter-max": "max"}
 

@@ -10,7 +10,7 @@ from .arrays import Array, each, pairwise, reduce
 
 #: Sums of up to this many terms are written out. A SIMD vector has about so many elements.
 _FEW_TERMS, _VECTOR = 8, 8
-#: Adding up a vector's lanes costs about as much as this many products of vectors.
+#: Adding up a vector's lanes costs about as much as this many products of vectors: three shuffles and three sums.
 _LANES_COST = 6
 
 

@@ -39,7 +39,7 @@ def _whole_power(x: Array, n: int) -> Array:
     if n < 0:
         return each("div", x.full(1), _whole_power(x, -n))
     if n <= 1:
-        return x if n else x.full(1).broadcast(x.shape)
+        return x if n == 1 else x.full(1).broadcast(x.shape)
     half = _whole_power(x, n // 2)
     square = each("mul", half, half)
     return each("mul", square, x) if n % 2 else square
@@ -84,8 +84,8 @@ def keeps_order(eqn: Any) -> bool:
     """Whether an equation only gives its operand another shape."""
     name = eqn.primitive.name
     if name in ("squeeze", "broadcast_in_dim"):
-        in_order = list(axes := eqn.params.get("broadcast_dimensions", ())) == sorted(axes)
-        return in_order and eqn.invars[0].aval.size == eqn.outvars[0].aval.size
+        axes = list(eqn.params.get("broadcast_dimensions", ()))
+        return axes == sorted(axes) and eqn.invars[0].aval.size == eqn.outvars[0].aval.size
     return name == "reshape" and eqn.params["dimensions"] is None
 
 

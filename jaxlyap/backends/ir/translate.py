@@ -19,10 +19,10 @@ _CONTROL = {"while": control.while_loop, "scan": control.scan, "cond": control.c
 #: These have only constants for operands, and the walk itself works them out.
 _CONSTANTS = ("iota", "empty2")
 _TYPES = {np.dtype(name) for name in ("?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8")}
-#: A product with more multiplications than this is faster as a library call.
+#: A product with more multiplications than this is faster as a library call. An estimate: two 64 × 64 matrices.
 _LARGEST_PRODUCT = 2**18
 #: Where each element goes is worked out while compiling, which for more than these takes seconds. And XLA's cost for
-#: each operation no longer matters beside such arrays.
+#: each operation no longer matters beside such arrays. An estimate.
 _MOST_MOVED = 2**19
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from .graph import INDEX, Graph, Node
 
 #: So much plain arithmetic on neighbouring elements is done again for each view of it, which is cheaper than storing.
+#: An estimate.
 _MOST_REPEATED = 4
 
 
@@ -17,10 +18,8 @@ def pack(graph: Graph, scalars: Sequence[Node]) -> Node:
         return graph.table(np.array([node.detail for node in scalars], dtype))
     source = scalars[0].args[0] if scalars[0].op == "take" else None
     if source and source.length == len(scalars):
-        zero = graph.constant(0, INDEX)
-        if all(
-            node.op == "take" and node.args == (source, zero) and node.detail == i for i, node in enumerate(scalars)
-        ):
+        read = source, graph.constant(0, INDEX)
+        if all(node.op == "take" and node.args == read and node.detail == i for i, node in enumerate(scalars)):
             return source
     return graph.add("pack", tuple(scalars), dtype, len(scalars))
 

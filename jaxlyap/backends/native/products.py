@@ -11,7 +11,8 @@ from ..ir.products import Product
 from .llvm import Repeat, Value, fma, where
 from .memory import Buffer, Memory, load, store
 
-#: A block has up to this many rows, and sums. That many independent sums keep two FMA units busy.
+#: A block has up to this many rows, and sums. That many independent sums keep two FMA units busy, whose
+#: results take four cycles.
 _ROWS, _SUMS = 4, 8
 
 

@@ -188,7 +188,8 @@ class RegionWriter:
         """Copy the arrays for the next turn into the loop's buffers, from which some of them may come."""
         homes, moves, spares = [self.buffers[carry.current] for carry in arrays], [], []
         for carry, home in zip(arrays, homes, strict=True):
-            if carry.following.op == "undefined" or (source := self.buffer(carry.following)) == home:
+            source = home if carry.following.op == "undefined" else self.buffer(carry.following)
+            if source == home:
                 continue
             if source in homes:
                 spares.append(self.memory.allocate(source.length, source.dtype, source.lanes))

@@ -9,7 +9,7 @@ from ...backends import asked_plan
 from ...tracing import scalar_cost
 from .limits import cores, machine_bytes
 
-#: A CPU does this many operations in about the time that it takes to start a few kernels on a GPU.
+#: A CPU does this many operations in about the time that it takes to start a few kernels on a GPU. An estimate.
 _LITTLE = 2**16
 
 
@@ -49,4 +49,5 @@ def wants_cpu(columns: int, equations: Any) -> bool:
 def device_budget() -> float:
     """The bytes that a run may keep on all its devices together: half of what JAX may take there."""
     limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in devices()]
+    # A device that tells no limit lives in the host's memory, and is given half of that.
     return (len(limits) * min(limits) if all(limits) else machine_bytes() / 2) / 2

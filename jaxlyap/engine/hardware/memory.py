@@ -8,6 +8,8 @@ from .limits import machine_bytes
 
 #: How many copies of one orbit's vectors a run holds at the least, as it draws and orthonormalises them.
 _COPIES = 6
+#: The share of the memory that arrays may fill. The rest is an allowance for Python and the libraries.
+_USABLE = 0.9
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
 
@@ -31,7 +33,7 @@ def check_fits(
     count: float, remedy: str = "Save less often, take fewer orbits or vectors, or stream it to a file with out=."
 ) -> None:
     """Refuse an output of this many bytes if it can't be held."""
-    if count > 0.9 * machine_bytes():
+    if count > _USABLE * machine_bytes():
         raise ValueError(
             f"The output would take {format_bytes(count)}, but there is {format_bytes(machine_bytes())} of memory. "
             + remedy
@@ -41,12 +43,13 @@ def check_fits(
 def check_vectors(length: int, k: int, orbits: int = 1, itemsize: int = 8) -> None:
     """Refuse `k` tangent vectors of this length for each orbit, if they can't be held."""
     each = float(length) * k * itemsize
-    if (least := each * max(_COPIES, orbits)) > 0.9 * machine_bytes():
-        many = f" for each of {orbits:,} orbits" * (orbits > 1)
-        most = int(0.9 * machine_bytes() * k / least / _COPIES)
+    least, room = each * max(_COPIES, orbits), _USABLE * machine_bytes()
+    if least > room:
+        many, fewer = (f" for each of {orbits:,} orbits", ", or fewer orbits") if orbits > 1 else ("", "")
+        most = int(room * k / least / _COPIES)
         remedy = f"Give a smaller k, such as k={min(most, 10)}" if most else "Take a smaller system"
         raise ValueError(
             f"The state has N = {length:,} components, so k = {k:,} tangent vectors take {format_bytes(each)}{many}. "
             f"A run needs at least {format_bytes(least)}, but there is {format_bytes(machine_bytes())} of memory. "
-            f"{remedy}{', or fewer orbits' * (orbits > 1)}."
+            f"{remedy}{fewer}."
         )

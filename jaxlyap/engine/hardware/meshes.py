@@ -1,6 +1,5 @@
 """Members under a transform that has a mesh of devices: the user's own `shard_map`, or sharded arguments of `jit`."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -30,7 +29,8 @@ def _mesh(leaves: Sequence[Any]) -> Any:
     return next((mesh for mesh in meshes if not mesh.empty), None)
 
 
-def _placed(leaf: Any, mesh: Any, *axes: Any) -> Any:
+def _placed(leaf: Any, mesh: Any, axes: tuple[str, ...] = ()) -> Any:
+    """A leaf with its first axis split along those of these `axes` that are explicit, and otherwise whole."""
     explicit = tuple(a for a, kind in zip(mesh.axis_names, mesh.axis_types, strict=True) if kind == AxisType.Explicit)
     if not explicit or not isinstance(leaf, jax.core.Tracer):
         return leaf
@@ -51,13 +51,13 @@ def gathered(tree: Any) -> Any:
 def shared_out(f: Callable[[list[Any]], list[Any]], leaves: list[Any], owned: Sequence[bool]) -> list[Any]:
     """`f(leaves)`, with the members of the `owned` leaves and of all results split evenly over their mesh."""
     mesh, members = _mesh(leaves), len(leaves[-1])
-    if mesh is None or AxisType.Manual in mesh.axis_types or not 1 < (count := math.prod(mesh.axis_sizes)) <= members:
+    if mesh is None or AxisType.Manual in mesh.axis_types or not 1 < mesh.size <= members:
         return f(leaves)
-    order, split = np.resize(np.arange(members), -(-members // count) * count), PartitionSpec(mesh.axis_names)
+    order, split = np.resize(np.arange(members), -(-members // mesh.size) * mesh.size), PartitionSpec(mesh.axis_names)
 
     def prepared(leaf: Any, own: bool) -> Any:
         leaf = jax.numpy.asarray(leaf[order] if own and len(order) > members else leaf)
-        return _placed(jax.device_put(leaf), mesh, *mesh.axis_names * own)
+        return _placed(jax.device_put(leaf), mesh, mesh.axis_names if own else ())
 
     specs = [split if own else PartitionSpec() for own in owned]
     results = jax.shard_map(f, mesh=mesh, in_specs=(specs,), out_specs=split)(list(map(prepared, leaves, owned)))

@@ -104,5 +104,5 @@ def part_path(path: Path, process: int, count: int) -> Path:
 def part_counts(path: Path) -> set[int]:
     """The numbers of processes that have left parts of this file."""
     pattern = re.compile(rf"{re.escape(path.stem)}\.part-\d+-of-(\d+){re.escape(path.suffix)}")
-    found = path.parent.glob(f"{glob.escape(path.stem)}.part-*")
-    return {int(match[1]) for file in found if (match := pattern.fullmatch(file.name))}
+    matches = (pattern.fullmatch(file.name) for file in path.parent.glob(f"{glob.escape(path.stem)}.part-*"))
+    return {int(match[1]) for match in matches if match}

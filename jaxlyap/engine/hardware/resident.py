@@ -25,7 +25,7 @@ def download(array: jax.Array) -> np.ndarray:
     return np.asarray(array)
 
 
-class Layout:
+class Seating:
     """Where these members sit, in tiles of this width."""
 
     def __init__(self, mesh: Mesh, width: int, members: np.ndarray) -> None:
@@ -38,8 +38,9 @@ class Layout:
         self.slots = np.stack([np.resize(t if len(t) else members, width) for t in tiles]).reshape(self.rounds, -1)
         self.real = np.stack([np.arange(width) < len(tile) for tile in tiles]).reshape(self.rounds, -1)
 
-    def matches(self, other: "Layout") -> bool:
-        return (self.mesh, self.width) == (other.mesh, other.width) and np.array_equal(self.members, other.members)
+    def matches(self, other: "Seating") -> bool:
+        alike = (self.mesh, self.width) == (other.mesh, other.width)
+        return self is other or (alike and np.array_equal(self.members, other.members))
 
     def trimmed(self, places: np.ndarray) -> np.ndarray:
         """What is known of each place in a round, for the first `filled` of each tile."""
@@ -64,13 +65,13 @@ class _OnDevices:
 class Resident(_OnDevices):
     """An array whose `live` places are in `tiles`, one for each round. Its other members are in `base`."""
 
-    def __init__(self, base: np.ndarray, layout: Layout, live: np.ndarray, tiles: list[jax.Array]) -> None:
-        self.base, self.layout, self.live, self.tiles = base, layout, live, tiles
+    def __init__(self, base: np.ndarray, seating: Seating, live: np.ndarray, tiles: list[jax.Array]) -> None:
+        self.base, self.seating, self.live, self.tiles = base, seating, live, tiles
         self.shape, self.dtype = base.shape, base.dtype
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         array = np.array(self.base, order="C")
-        for tile, slots, live in zip(self.tiles, self.layout.slots, self.live, strict=True):
+        for tile, slots, live in zip(self.tiles, self.seating.slots, self.live, strict=True):
             array[slots[live]] = download(tile)[live]
         return array
 
@@ -113,13 +114,13 @@ class Held(_OnDevices):
 
     def __init__(self, shape: tuple[int, ...], dtype: np.dtype) -> None:
         self.shape, self.dtype = shape, dtype
-        self.layout: Layout | None = None
+        self.seating: Seating | None = None
         self._parts: dict[int, list[jax.Array]] = {}
         self._again, self._values = np.zeros(0, int), np.zeros((0, *shape[1:]), dtype)
 
-    def keep(self, layout: Layout, row: int, part: jax.Array) -> None:
+    def keep(self, seating: Seating, row: int, part: jax.Array) -> None:
         """Add the next round's part that begins at this row."""
-        self.layout = layout
+        self.seating = seating
         self._parts.setdefault(row, []).append(part)
 
     def start_again(self, members: np.ndarray) -> None:
@@ -137,9 +138,9 @@ class Held(_OnDevices):
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         array = np.full(self.shape, np.nan, self.dtype)
         for row, parts in self._parts.items():
-            assert self.layout
-            for part, slots, real in zip(parts, self.layout.slots, self.layout.real, strict=True):
-                slots, real = map(self.layout.trimmed, (slots, real))
+            assert self.seating
+            for part, slots, real in zip(parts, self.seating.slots, self.seating.real, strict=True):
+                slots, real = map(self.seating.trimmed, (slots, real))
                 array[slots[real], row : row + part.shape[1]] = download(part)[real]
         array[self._again] = self._values
         return array
@@ -151,22 +152,23 @@ class Held(_OnDevices):
 
     def backwards(self, block: int) -> Iterator[tuple[int, int, Resident]]:
         """From the last rows to the first: where each block begins, its rows, and the block, filled up to size."""
-        layout = self.layout
-        assert layout
+        seating = self.seating
+        assert seating
         base = np.broadcast_to(np.zeros((), self.dtype), (self.shape[0], block, *self.shape[2:]))
         for row, parts in sorted(self._parts.items(), reverse=True):
             length = parts[0].shape[1]
             for low in reversed(range(0, length, block)):
                 rows = np.minimum(np.arange(low, low + block, dtype=np.int32), length - 1)
-                tiles = [resized(layout.mesh, layout.width, part, upload(rows, layout.mesh, WHOLE)) for part in parts]
-                tiles = [self._with_others(layout, i, tile, row + rows) for i, tile in enumerate(tiles)]
-                yield row + low, min(block, length - low), Resident(base, layout, layout.real, tiles)
+                sent = upload(rows, seating.mesh, WHOLE)
+                tiles = [resized(seating.mesh, seating.width, part, sent) for part in parts]
+                tiles = [self._with_others(seating, i, tile, row + rows) for i, tile in enumerate(tiles)]
+                yield row + low, min(block, length - low), Resident(base, seating, seating.real, tiles)
 
-    def _with_others(self, layout: Layout, number: int, tile: jax.Array, rows: np.ndarray) -> jax.Array:
-        places = np.flatnonzero(layout.real[number] & np.isin(layout.slots[number], self._again))
+    def _with_others(self, seating: Seating, number: int, tile: jax.Array, rows: np.ndarray) -> jax.Array:
+        places = np.flatnonzero(seating.real[number] & np.isin(seating.slots[number], self._again))
         if not len(places):
             return tile
         places = np.resize(places, 1 << (len(places) - 1).bit_length())  # so that few sizes are compiled
-        values = self._values[np.searchsorted(self._again, layout.slots[number, places])[:, None], rows]
-        given = (upload(array, layout.mesh, WHOLE) for array in (places.astype(np.int32), values))
-        return _patched(layout.mesh, tile, *given)
+        values = self._values[np.searchsorted(self._again, seating.slots[number, places])[:, None], rows]
+        given = (upload(array, seating.mesh, WHOLE) for array in (places.astype(np.int32), values))
+        return _patched(seating.mesh, tile, *given)

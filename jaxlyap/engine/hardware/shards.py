@@ -11,12 +11,13 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jaxtyping import PyTree
 
+from ...arrays import AnyArray
 from ...backends import Signature, asked_plan, xla
 from ...errors import LyapunovWarning
 from ..plan import Plan, traced_with
 from . import resident, threads
 from .kernel import Call, in_background
-from .resident import AXIS, SPLIT, WHOLE, Held, Layout, Resident, on_host, resized, rounds_for
+from .resident import AXIS, SPLIT, WHOLE, Held, Resident, Seating, on_host, resized, rounds_for
 from .tiles import Way
 from .trust import Disagreement, check_against_plain
 
@@ -26,7 +27,8 @@ class Shards:
 
     def __init__(self, f: Callable[..., Any], fastest: Way, signature: Signature, devices: tuple[Any, ...]) -> None:
         self.f, self.fastest, self.signature = f, fastest, signature
-        self.budget, self.width, self.stride, self.backend = 1.0, fastest.width, fastest.plan.stride, "xla"
+        self.width, self.stride = fastest.width, fastest.plan.stride
+        self.budget, self.backend = 1.0, "xla"
         self.results = traced_with(f, Plan(), signature).results
         self.mesh = Mesh(np.array(devices), (AXIS,))
         self._program: Any = None
@@ -99,65 +101,68 @@ class Shards:
         leaves, structure = jax.tree.flatten(call.state)
         held = any(isinstance(wanted.records, Held) and wanted.records.on_devices for wanted in call.wanted.values())
         if not isinstance(leaves[0], Resident):
-            leaves = self._laid_out(call, call.members if held else call.members[call.running[call.members]])
-        layout, live, earlier, self._sent = leaves[0].layout, leaves[0].live, self._sent, {}
-        shared = [self._send(leaf, None, earlier) for leaf in jax.tree.leaves(call.shared)]
-        fixed = [self._send(leaf, layout, earlier) for leaf in jax.tree.leaves(call.fixed)]
-        started, tiles, flags, going, waiting = time.perf_counter(), [], [], 0, list[Any]()
-        # The next round is under way while one's records come back, and no more than two rounds' exist at once.
-        for number in range(layout.rounds + 1):
-            if number < layout.rounds:
-                own = [parts[number] for parts in (*fixed, *(leaf.tiles for leaf in leaves))]
-                waiting.append(program(*shared, *own))
-            if number:
-                state, records, running, counts = waiting.pop(0)
-                going += int(in_background(resident.download, counts).sum())
-                self._collect(call, records, layout, number - 1, live[number - 1])
-                tiles.append(jax.tree.leaves(state))
-                flags.append(running)
-                call.done(int(live[number - 1].sum()))
-        seconds = (time.perf_counter() - started) / layout.rounds
-        leaves = [Resident(leaf.base, layout, live, list(t)) for leaf, *t in zip(leaves, *tiles, strict=True)]
-        fewer = rounds_for(going, layout.width, self.mesh.size) < layout.rounds
-        # Threads gain from a thinner tile as well, since a block with no orbit left costs nothing.
-        thinner = self.way and self.way.threads and 2 * going <= live.sum()
-        if not going or (not held and (fewer or thinner)):
-            for slots, places, running in zip(layout.slots, live, flags, strict=True):
+            leaves = self._seated(call, call.members if held else call.members[call.running[call.members]])
+        seating, live = leaves[0].seating, leaves[0].live
+        earlier, self._sent = self._sent, {}
+        shared = [self._send(leaf, None, earlier)[0] for leaf in jax.tree.leaves(call.shared)]
+        own = [self._send(leaf, seating, earlier) for leaf in (*jax.tree.leaves(call.fixed), *leaves)]
+        rounds = (program(*shared, *tiles) for tiles in zip(*own, strict=True))
+
+        started, states, flags, going = time.perf_counter(), [], [], 0
+        following = next(rounds)
+        for number, places in enumerate(live):
+            state, records, running, counts = following
+            following = next(rounds, None)  # which is under way while these records come back
+            going += int(in_background(resident.download, counts).sum())
+            self._collect(call, records, seating, number, places)
+            states.append(jax.tree.leaves(state))
+            flags.append(running)
+            call.done(int(places.sum()))
+        seconds = (time.perf_counter() - started) / seating.rounds if going else 0.0
+
+        leaves = [Resident(leaf.base, seating, live, tiles) for leaf, *tiles in zip(leaves, *states, strict=True)]
+        if not going or (not held and self._gains_by_packing(going, live)):
+            for slots, places, running in zip(seating.slots, live, flags, strict=True):
                 call.running[slots[places]] = resident.download(running)[places] if going else False
             leaves = on_host(leaves)
-        return jax.tree.unflatten(structure, leaves), seconds if going else 0.0
+        return jax.tree.unflatten(structure, leaves), seconds
 
-    def _laid_out(self, call: Call, members: np.ndarray) -> list[Resident]:
-        layout, tiles = Layout(self.mesh, self.width, members), []
-        live = layout.real & call.running[layout.slots]
-        for slots, places in zip(layout.slots, live, strict=True):
+    def _gains_by_packing(self, going: int, live: np.ndarray) -> bool:
+        """Threads gain from thinner tiles as well as from fewer rounds, since a block with no orbit costs nothing."""
+        thinner = self.backend == "mosaic" and 2 * going <= live.sum()
+        return thinner or rounds_for(going, self.width, self.mesh.size) < len(live)
+
+    def _seated(self, call: Call, members: np.ndarray) -> list[Resident]:
+        seating, tiles = Seating(self.mesh, self.width, members), []
+        live = seating.real & call.running[seating.slots]
+        for slots, places in zip(seating.slots, live, strict=True):
             state = call.stopped(jax.tree.map(lambda leaf, slots=slots: leaf[slots], call.state), ~places)
             tiles.append([resident.upload(leaf, self.mesh, SPLIT) for leaf in jax.tree.leaves(state)])
-        return [Resident(a, layout, live, list(t)) for a, *t in zip(jax.tree.leaves(call.state), *tiles, strict=True)]
+        return [Resident(a, seating, live, t) for a, *t in zip(jax.tree.leaves(call.state), *tiles, strict=True)]
 
-    def _send(self, leaf: Any, layout: Layout | None, earlier: dict[int, Any]) -> Any:
-        """A shared array on every device, or the members' own for each round."""
+    def _send(self, leaf: AnyArray, seating: Seating | None, earlier: dict[int, Any]) -> list[jax.Array]:
+        """The members' own array for each round; or without a `seating`, one that every device has whole."""
         if isinstance(leaf, Resident):
-            if layout and leaf.layout.matches(layout):
+            if seating and leaf.seating.matches(seating):
                 return leaf.tiles
             leaf = np.asarray(leaf)
         _, where, sent = earlier.get(id(leaf), (None, None, None))
-        if sent is None or where is not layout:
-            parts = [leaf[slots] for slots in layout.slots] if layout else [np.asarray(leaf)]
-            sent = [resident.upload(part, self.mesh, SPLIT if layout else WHOLE) for part in parts]
-        self._sent[id(leaf)] = leaf, layout, sent
-        return sent if layout else sent[0]
+        if sent is None or where is not seating:
+            parts = [leaf[slots] for slots in seating.slots] if seating else [np.asarray(leaf)]
+            sent = [resident.upload(part, self.mesh, SPLIT if seating else WHOLE) for part in parts]
+        self._sent[id(leaf)] = leaf, seating, sent
+        return sent
 
-    def _collect(self, call: Call, made: dict[str, Any], layout: Layout, number: int, live: np.ndarray) -> None:
+    def _collect(self, call: Call, made: dict[str, Any], seating: Seating, number: int, live: np.ndarray) -> None:
         """Take the rows that are wanted from a round's records, a power of two at a time so that few sizes compile."""
-        slots, live = layout.trimmed(layout.slots[number]), layout.trimmed(live)
+        slots, live = seating.trimmed(seating.slots[number]), seating.trimmed(live)
         for name, (records, span, rows) in call.wanted.items():
             first, rows = span.start, np.arange(made[name].shape[1], dtype=np.int32)[rows]
             while len(rows):
                 count = 1 << (len(rows).bit_length() - 1)
-                part = resized(self.mesh, layout.filled, made[name], resident.upload(rows[:count], self.mesh, WHOLE))
+                part = resized(self.mesh, seating.filled, made[name], resident.upload(rows[:count], self.mesh, WHOLE))
                 if isinstance(records, Held) and records.on_devices:
-                    records.keep(layout, first, part)
+                    records.keep(seating, first, part)
                 else:
                     values = resident.download(part)
                     records[slots[live], first : first + count] = values if live.all() else values[live]

@@ -86,15 +86,15 @@ def test_nearby_sizes_share_a_program(as_gpu, no_kernels):
 
 def test_finished_orbits_leave_their_tiles(as_gpu, monkeypatch):
     """Two of three escape at once, which leaves one tile of the three."""
-    rounds, carry = [], shards.Shards._laid_out
+    rounds, carry = [], shards.Shards._seated
 
-    def laid_out(*given):
+    def seated(*given):
         leaves = carry(*given)
-        rounds.append(leaves[0].layout.rounds)
+        rounds.append(leaves[0].seating.rounds)
         return leaves
 
     monkeypatch.setattr(chunks, "gpu_width", lambda *_: 128)
-    monkeypatch.setattr(shards.Shards, "_laid_out", laid_out)
+    monkeypatch.setattr(shards.Shards, "_seated", seated)
     starts = POINTS + 5 * (np.arange(300) % 3 > 0)[:, None]
     with pytest.warns(jl.LyapunovWarning, match="200 of 300"):
         found = as_gpu(jl.spectrum, LOGISTIC, starts, 2000, samples=200)

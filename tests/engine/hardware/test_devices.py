@@ -25,7 +25,7 @@ from jaxlyap.engine.hardware import shards
 
 model, found, shares = jl.models.HenonHeiles(), {}, []
 many = np.asarray(model.initial_state()) * np.linspace(0.9, 1, 10**5)[:, None]
-original = shards.Shards._laid_out
+original = shards.Shards._seated
 
 def watched(*given):
     leaves = original(*given)
@@ -33,7 +33,7 @@ def watched(*given):
     shares.append([on.get(i, 0) for i in range(4)])
     return leaves
 
-shards.Shards._laid_out = watched
+shards.Shards._seated = watched
 os.environ["JAXLYAP_PLAN"] = "gpu"
 found["many"] = jl.spectrum(model, many, 2, integrator="leapfrog").exponents
 found["shares"] = max(shares)
