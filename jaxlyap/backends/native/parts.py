@@ -87,8 +87,10 @@ def _as_one(stretch: Any) -> list[Any]:
 
 
 def _shapes(*avals: Any, part: _Part, owned: Mask | None) -> list[Any]:
-    members = () if owned is None else avals[owned.index(True)].shape[:1]
-    return [jax.core.ShapedArray((*members, *aval.shape), aval.dtype) for aval in part.closed.out_avals]
+    if owned is None:
+        return list(part.closed.out_avals)
+    members = avals[owned.index(True)].shape[0]
+    return [jax.core.ShapedArray((members, *aval.shape), aval.dtype) for aval in part.closed.out_avals]
 
 
 def _batch(leaves: Sequence[Any], axes: Sequence[int | None], *, part: _Part, owned: None) -> tuple[Any, list[int]]:
