@@ -63,7 +63,7 @@ if not _only_helps():
     from .engine import Options, Status
     from .errors import LyapunovWarning
     from .integrators import Adaptive
-    from .io import load, read_sequences, read_states
+    from .io import Snapshot, load, read_sequences, read_states
     from .linalg import principal_angles, principal_vectors, subspace_distance
     from .systems import Delay, Flow, Hamiltonian, Map, System, at_energy, parameter, stack, sweep
 
@@ -93,6 +93,7 @@ __all__ = [
     "Sali",
     "Section",
     "Sensitivity",
+    "Snapshot",
     "Spectrum",
     "Status",
     "System",

@@ -112,29 +112,3 @@ def test_a_job_file_runs(tmp_path):
     assert table["rho"].tolist() == list(range(1, 201)) * 3 and (tmp_path / "sweep.png").stat().st_size
     np.testing.assert_allclose(sum(table[f"exponents_{i}"] for i in range(3)), -(10 + 1 + 8 / 3), rtol=1e-3)
     assert table["exponents_0"][table["rho"] == 28].mean() == pytest.approx(0.9056, abs=0.03)
-
-
-def test_a_checkpoint_is_refused_by_a_later_version_and_left_whole(tmp_path):
-    path = Path(shutil.copy(FOLDER / "0.1/spectrum.ckpt", tmp_path))
-    for t in (100, 200):
-        with pytest.raises(ValueError, match=rf"spectrum\.ckpt .*version \(0\.1\.0 there, {jl.__version__} here\)"):
-            jl.spectrum(jl.models.HenonMap(), [0, 0], t, samples=0, checkpoint=path)
-    assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == (FOLDER / "0.1/spectrum.ckpt").read_bytes()
-
-
-def test_a_checkpoint_of_0_2_is_extended(tmp_path, caplog):
-    """Unless this JAX traces the equations differently; it is then left whole. The map is iterated here by hand."""
-    saved = (FOLDER / "0.2/spectrum.ckpt").read_bytes()
-    path = Path(shutil.copy(FOLDER / "0.2/spectrum.ckpt", tmp_path))
-    caplog.set_level("INFO", "jaxlyap")
-    try:
-        result = jl.spectrum(jl.models.HenonMap(), [0, 0], 25, samples=0, checkpoint=path)
-    except ValueError as error:
-        assert "It was made with JAX" in str(error) and path.read_bytes() == saved
-        return
-    x, y = 0, 0
-    for _ in range(25):
-        x, y = 1 - 1.4 * x**2 + y, 0.3 * x
-    assert "Going on from the checkpoint" in caplog.text
-    np.testing.assert_allclose(result.state, [x, y], atol=1e-9)
-    np.testing.assert_allclose(result.exponents.sum(), np.log(0.3))

@@ -90,10 +90,10 @@ def run(job: Path, /) -> int:
 
 
 def show(file: Path, /, *, json: Switch = False) -> None:
-    """Print a saved result.
+    """Print a saved result, or how far a checkpoint's run has come.
 
     Args:
-        file: a result that --out saved.
+        file: a result that --out saved, or a checkpoint.
         json: print it as one JSON object.
     """
     from ..io import load

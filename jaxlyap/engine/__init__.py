@@ -9,6 +9,7 @@ from .orbit import Interval, Member, Orbit, Probe
 from .progress import Progress
 from .runs.entry import analysis
 from .runs.history import history_length, record_history
+from .runs.resuming import extensible_run
 from .runs.run import Run
 from .runs.tape import USUAL_MEMORY, Rewinder, Tape, tape_memory
 from .runs.troubles import LARGE_ENERGY_ERROR, doubts, troubles
@@ -37,6 +38,7 @@ __all__ = [
     "check_fits",
     "doubts",
     "every",
+    "extensible_run",
     "hasty_jit",
     "history_length",
     "inside_jit",

@@ -9,11 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..systems import System
+from ..systems import Frozen, System
 from .orbit import Setup
 
 _DIGEST = "sha256:"
 _MOST_NAMED = 3
+#: The digests that another release or another JAX may change, though the call is the same.
+EQUATIONS, CONSTANTS, INTEGRATOR = "the equations", "the constants in the equations", "the integrator's options"
 
 
 def digest(tree: Any) -> str:
@@ -33,19 +35,22 @@ def _without_addresses(text: str) -> str:
     return re.sub(r" at 0x\w+", "", text)
 
 
+def describe_equations(frozen: Frozen) -> dict[str, str]:
+    """The digests of a system's traced function, and of the arrays that it closed over."""
+    return {EQUATIONS: _DIGEST + frozen.program.code.digest[:32], CONSTANTS: digest(frozen.program.constants)}
+
+
 def describe_inputs(system: System, setup: Setup, x0: Any, basis: Any) -> dict[str, Any]:
     """All that a run's settings leave out, by the names that a message gives them."""
-    frozen = setup.system
     return {
-        "the equations": _DIGEST + frozen.program.code.digest[:32],
+        **describe_equations(setup.system),
         **{
             f"the parameter {name}": digest(value) if np.ndim(value) else repr(np.asarray(value).item())
             for name, value in system.parameters().items()
         },
-        "the constants in the equations": digest(frozen.program.constants),
         "the starts": digest(x0),
         "the basis": digest(basis),
-        "the integrator's options": digest(setup.integrator),
+        INTEGRATOR: digest(setup.integrator),
     }
 
 
@@ -58,4 +63,5 @@ def differences(there: Mapping[str, Any], here: Mapping[str, Any]) -> str:
         if old != new:
             legible = _DIGEST not in old + new and len(old + new) < 80
             found.append(f"{name} ({old} there, {new} here)".replace("null", "none") if legible else name)
-    return ", ".join(found[:_MOST_NAMED]) + " and more" * (len(found) > _MOST_NAMED)
+    text = ", ".join(found[:_MOST_NAMED])
+    return f"{text} and more" if len(found) > _MOST_NAMED else text

@@ -25,11 +25,14 @@ class Progress:
     A thread draws the bar, so it moves while JAX compiles too. It starts with a `with` block or with `expect`.
     """
 
+    #: The work that has been counted.
+    done = 0.0
+
     def __init__(self, title: str, shown: bool | None) -> None:
         self._title, self._delay = title, 0.0 if shown else _DELAY
         self._shown = _is_watched() if shown is None else shown
-        #: The work counted so far, and all that is expected.
-        self.done = self._total = 0.0
+        #: All the work that is expected.
+        self._total = 0.0
         self._ticker: threading.Thread | None = None
         self._closed = threading.Event()
         self._view: _Line | _Element | None = None

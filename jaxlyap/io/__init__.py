@@ -6,5 +6,6 @@ from .inputs.read_states import read_states
 from .results.layout import named, to_xarray
 from .results.load import load
 from .results.save import save
+from .results.snapshot import Snapshot
 
-__all__ = ["check_writable", "load", "named", "read_sequences", "read_states", "save", "to_xarray"]
+__all__ = ["Snapshot", "check_writable", "load", "named", "read_sequences", "read_states", "save", "to_xarray"]

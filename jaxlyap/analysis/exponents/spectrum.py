@@ -4,12 +4,14 @@ The loop factors its k tangent vectors as QR after each interval. Exponent i is 
 """
 
 import functools
-from typing import Any, Unpack
+from collections.abc import Callable
+from typing import Unpack
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ...engine import Options, Run, analysis, history_length, record_history
+from ...arrays import PerMember
+from ...engine import Options, analysis, extensible_run, history_length, record_history
 from ...systems import System
 from ..by_system import Systems
 from ..display import Table, exponent_table, good
@@ -54,14 +56,16 @@ class Spectrum(Result):
         return mean_of(self)
 
     def table(self) -> Table:
-        median = "median " * bool(np.ndim(self.ok))
-        shown = (
-            ("energy error", self.energy_error, np.max, ".1e"),
-            (f"{median}Kaplan-Yorke dimension", self.kaplan_yorke, np.median, ".4g"),
-            (f"{median}entropy", self.entropy, np.median, ".4g"),
-        )[: 1 if Systems(self).count > 1 else None]
-        found = [(name, good(self, values), pick, form) for name, values, pick, form in shown]
-        notes = [f"{name}: {pick(v):{form}}" for name, v, pick, form in found if v.size and np.isfinite(v).all()]
+        median = "median " if np.ndim(self.ok) else ""
+        shown: list[tuple[str, Array, Callable, str]] = [("energy error", self.energy_error, np.max, ".1e")]
+        if Systems(self).count == 1:
+            shown.append((f"{median}Kaplan-Yorke dimension", self.kaplan_yorke, np.median, ".4g"))
+            shown.append((f"{median}entropy", self.entropy, np.median, ".4g"))
+        notes = []
+        for name, field, summary, form in shown:
+            values = good(self, field)
+            if values.size and np.isfinite(values).all():
+                notes.append(f"{name}: {summary(values):{form}}")
         bars = [] if np.ndim(self.ok) else [f"± {bar:.1e}" for bar in np.asarray(self.stderr)]
         return exponent_table(self, notes, stderr=bars)
 
@@ -85,7 +89,7 @@ def spectrum(
         samples: the length of the history; by default 200, or 0 above 10,000 orbits. With a hundred vectors or so, the
             default samples all fall on whole `tau`, so those of a run shorter than 200 `tau` repeat.
     """
-    with Run("spectrum", system, x0, options, finest={"t": t}) as run:
+    with extensible_run("spectrum", system, x0, options, t) as run:
         xp, steps, skipped = run.xp, run.steps(t, "t"), run.steps(transient, "transient", or_zero=True)
         sparing, samples = samples is None, history_length(run, samples, steps)
         run.check_output(samples, run.k)
@@ -93,7 +97,7 @@ def spectrum(
         orbit, stops, records = record_history(run, run.start(), skipped, steps, samples, aim, sparing=sparing)
         growth = records["growth"]
 
-        def running(span: slice) -> Any:
+        def running(span: slice) -> PerMember:
             return (growth[:, span] / run.length(stops[span])[:, None]).astype(run.dtype, copy=False)
 
         exponents = run.masked(orbit.growth, orbit) / run.length(steps)

@@ -73,6 +73,17 @@ class _Segment(NamedTuple):
     r: Any
 
 
+class _Forward(NamedTuple):
+    """How far a tape has been extended: by so many pieces, which have filled so many records."""
+
+    piece: int
+    filled: int
+    orbit: Orbit
+    starts: Orbit
+    store: list[Any]
+    records: Records
+
+
 def tape_memory(memory: str | float) -> float:
     """The bytes that a tape may hold, from the keyword `memory`. Ask within the run's `with` block."""
     if not accelerated():
@@ -139,14 +150,14 @@ class Tape:
             added = max((made[name].shape[1] for name in keep), default=0)
             for name in keep:
                 records[name][:, filled : filled + added] = made[name]
-            return i + 1, filled + added, orbit, starts, store, records
+            return _Forward(i + 1, filled + added, orbit, starts, store, records)
 
         samples, like = int(schedule.stops.sum()), self.orbit._asdict()
         records = {n: run.journal.full((run.size, samples, *like[n].shape[1:]), blank(like[n])) for n in keep}
         starts = jax.tree.map(lambda leaf: np.zeros((pieces, *leaf.shape), leaf.dtype), self.orbit)
         lengths = np.diff([*range(0, stored, piece), stored])
         store = [np.broadcast_to(np.zeros((), r.dtype), (run.size, int(n), *r.shape[1:])) for n in lengths]
-        state = (0, 0, self.orbit, starts, store, records)
+        state = _Forward(0, 0, self.orbit, starts, store, records)
         about = {"when it records": schedule, "memory": (piece, stored)}
         *_, self.orbit, starts, store, records = run.journal.loop(forward, state, lambda s: s[0] == pieces, about)
         self._segments.append(_Segment(self.length, schedule, piece, starts, store))

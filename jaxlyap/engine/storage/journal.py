@@ -13,9 +13,12 @@ import jax
 import numpy as np
 
 from ..hardware.memory import check_fits
+from .checkpoint_file import CheckpointError
 from .memmap import mapping, release, scratch_array, slabs
 
 State = TypeVar("State")
+#: One call of a run that later calls may extend: its length `t` in steps, and its `samples`.
+Stage = dict[str, int]
 
 #: Smaller records stay in memory even when a run streams.
 LEAST_STREAMED = 2**22
@@ -46,9 +49,9 @@ class Journal:
     ) -> State:
         """Apply `step` until `finished`.
 
-        The state is a pytree of NumPy arrays and numbers, of one structure throughout, and it holds all that the
-        loop has computed; `step` may write into it. So a copy made between two steps is enough to go on from. Nothing
-        may write into the state that is returned.
+        The state is a pytree of NumPy arrays and numbers, of one structure and shapes throughout, and it holds all
+        that the loop has computed; `step` may write into it. So a copy made between two steps is enough to go on from.
+        Nothing may write into the state that is returned. `jl.load` shows its fields `orbit` and `records`.
 
         `about` names the pytrees, beyond the run's settings, that give the state its meaning.
         """
@@ -83,18 +86,19 @@ class Journal:
             if listens:
                 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-    def stages(self, **now: int) -> list[dict[str, int]]:
+    def stages(self, now: Stage, same_equations: Callable[[dict[str, Any]], bool]) -> list[Stage]:
         """The earlier calls that this one extends, and then this one. Ask before the first loop.
 
-        The keywords name the settings that may change from one to the next, and the first of them must grow.
+        `same_equations(index)` judges a checkpoint whose equations another release or another JAX has described.
         """
         return [now]
 
     def full(self, shape: tuple[int, ...], value: Any) -> np.ndarray:
         """An array for records, filled with a NumPy scalar."""
         array = self.zeros(shape, value.dtype)
-        for index in slabs(array) if value else ():
-            array[index] = value
+        if value:
+            for index in slabs(array):
+                array[index] = value
         return array
 
     def zeros(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -116,7 +120,8 @@ class Journal:
             return f(slice(0, count))
         block, whole = max(1, count * _BLOCK_BYTES // sum(leaf.nbytes for leaf in leaves)), None
         for start in range(0, count, block):
-            made = f(span := slice(start, min(count, start + block)))
+            span = slice(start, min(count, start + block))
+            made = f(span)
             if not start:
                 whole = jax.tree.map(lambda leaf: self.zeros((len(leaf), count, *leaf.shape[2:]), leaf.dtype), made)
             for array, values in zip(jax.tree.leaves(whole), jax.tree.leaves(made), strict=True):
@@ -126,3 +131,27 @@ class Journal:
 
     def close(self, *, interrupted: bool = False) -> None:
         """Called when the run ends, however it ends."""
+
+
+class Refused(Exception):
+    """Carries a `CheckpointError` past the code that takes a ValueError to mean bad parameters, and tries others."""
+
+
+class Nested(Journal):
+    """Keeps a run's loops in an outer journal, each with the run's description, so that no other run can take it up."""
+
+    def __init__(self, outer: Journal, identify: Callable[[], dict[str, Any]]) -> None:
+        super().__init__()
+        self._outer, self._identify = outer, identify
+
+    def loop(
+        self,
+        step: Callable[[State], State],
+        state: State,
+        finished: Callable[[State], bool],
+        about: Mapping[str, Any] | None = None,
+    ) -> State:
+        try:
+            return self._outer.loop(step, state, finished, {**self._identify(), **(about or {})})
+        except CheckpointError as error:
+            raise Refused(error) from None

@@ -45,7 +45,8 @@ def slabs(array: Any) -> Iterator[tuple[Any, ...]]:
         axis -= 1
         size *= array.shape[axis]
     if not axis:
-        yield from [(...,)] * bool(size)
+        if size:
+            yield (...,)
         return
     step = _SLAB_BYTES // size
     for outer in np.ndindex(array.shape[: axis - 1]):

@@ -7,10 +7,10 @@ from typing import Any
 
 from ..hardware.processes import part_counts, part_path, processes
 from ..progress import Progress
-from .checkpoint import Checkpoint, Nested
+from .checkpoint import Checkpoint
 from .destination import check_destination
 from .files import as_path, check_writable
-from .journal import Journal
+from .journal import Journal, Nested
 
 
 def open_journal(
@@ -33,9 +33,10 @@ def open_journal(
     if out and os.path.realpath(out) == os.path.realpath(path):
         raise ValueError(f"out and checkpoint are both {path}, but they are two files. Give each its own name.")
     check_writable(path)
-    if others := (part_counts(path) | ({1} if path.exists() else set())) - {count}:
+    counts = part_counts(path) | ({1} if path.exists() else set())
+    if others := counts - {count}:
         raise ValueError(
             f"The checkpoint {path} is from another call, which differs in the number of processes ({min(others)} "
             f"there, {count} here). Repeat that call, or give checkpoint a new name."
         )
-    return Checkpoint(part_path(path, process, count) if count > 1 else path, identify, progress, folder)
+    return Checkpoint(part_path(path, process, count) if count > 1 else path, identify, options, progress, folder)

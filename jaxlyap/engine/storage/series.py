@@ -6,8 +6,7 @@ from typing import Any
 
 from ..identity import digest
 from ..progress import Progress
-from .checkpoint import Nested, Refused
-from .journal import Journal, State
+from .journal import Journal, Nested, Refused, State
 from .opening import open_journal
 
 
@@ -15,7 +14,7 @@ class Series:
     """Give each run `checkpoint=series.checkpoint`. When the call is repeated, the finished runs then end at once."""
 
     #: What a run takes as its `checkpoint` keyword, in place of a path.
-    checkpoint: Any = None
+    checkpoint: Journal | None = None
 
     @contextlib.contextmanager
     def running(self, title: str, options: Mapping[str, Any], call: dict[str, Any], theta: Any) -> Iterator[Progress]:

@@ -28,7 +28,7 @@ def write(result: Result, path: Path, rows: str | None) -> None:
     axes = _row_axes(layout, rows)
     shape = tuple(layout.sizes[axis] for axis in axes)
     chosen = _chosen(layout, axes)
-    numbered = layout.orbit_axes + ("step",) * ("step" in axes)
+    numbered = [axis for axis in axes if axis in (*layout.orbit_axes, "step")]
     header = [
         *numbered,
         *(title for name, variable in chosen.items() for title in _titles(layout, name, variable, axes)),
@@ -56,7 +56,9 @@ def _row_axes(layout: Layout, rows: str | None) -> tuple[str, ...]:
     if rows == "samples" and not sample:
         raise ValueError(f"rows is 'samples', but a {layout.attributes['result']} has none. Use rows='orbits'.")
     main = next(variable for name, variable in layout.variables.items() if not name.startswith(("times", "theta")))
-    return layout.orbit_axes + sample * (rows == "samples" or (rows is None and set(sample) <= set(main.axes)))
+    if rows == "samples" or (rows is None and set(sample) <= set(main.axes)):
+        return layout.orbit_axes + sample
+    return layout.orbit_axes
 
 
 def _time_axes(layout: Layout) -> tuple[str, ...]:

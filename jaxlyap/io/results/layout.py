@@ -121,7 +121,8 @@ class Layout:
         """Times, components' names, swept parameters and the members' names become coordinates."""
         codes = {"flag_values": np.array(list(Status), np.int32), "flag_meanings": " ".join(Status.__members__)}
         self.variables["status"].attributes.update(codes)
-        self.coordinates += ["times"] * ("times" in self.variables)
+        if "times" in self.variables:
+            self.coordinates.append("times")
         batch = () if "part" in self._settings else self.orbit_axes[-1:]
         for key, entry in fields["parameters"]["dict"]:
             if batch and key in self._settings.get("swept", ()):

@@ -5,13 +5,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...analysis import Result
 from ...debugging import public
+from ...engine.hardware.limits import machine_bytes
+from ...engine.storage.checkpoint_file import is_checkpoint
 from ...engine.storage.files import as_path
 from ...engine.storage.memmap import mapping
 from ..text import PathLike
-from . import netcdf, parts
-from .added import completed
-from .rebuild import shaped_like
+from . import netcdf, parts, snapshot
+from .rebuild import completed, shaped_like
 
 _LARGEST_ON_DEVICE = 2**26
 
@@ -20,7 +22,8 @@ _LARGEST_ON_DEVICE = 2**26
 def load(path: PathLike, *, lazy: bool | None = None, like: Any = None) -> Any:
     """Read a saved result, bit for bit. Nothing in the file is run, so the result doesn't know its system.
 
-    A result that several processes saved in parts is loaded whole, by the name that they were given.
+    A checkpoint, of any release, gives a `Snapshot` of how far its run had come. What several processes saved in
+    parts is loaded whole, by the name that they were given.
 
     If `lazy`, large arrays stay on the disk, read-only, and come into memory as they are used; their checksums aren't
     verified. That is the default for a file larger than a quarter of the memory.
@@ -29,8 +32,16 @@ def load(path: PathLike, *, lazy: bool | None = None, like: Any = None) -> Any:
     arrays. Give a theta of the same form as `like` to get the class again.
     """
     path = as_path(path)
-    paths = parts.find_parts(path)
-    result = jax.tree.map(_on_device, completed(parts.join(paths, lazy) if paths else netcdf.read(path, lazy)))
+    in_parts = parts.find_parts(path)
+    paths = in_parts or [path]
+    if lazy is None:
+        lazy = sum(part.stat().st_size for part in paths) > machine_bytes() / 4
+    result: Result
+    if is_checkpoint(paths[0]):
+        result = snapshot.read(paths, lazy=lazy)
+    else:
+        result = completed(parts.join(paths, lazy) if in_parts else netcdf.read(path, lazy))
+    result = jax.tree.map(_on_device, result)
     return result if like is None else shaped_like(result, like)
 
 

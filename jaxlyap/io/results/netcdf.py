@@ -10,7 +10,6 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ...analysis import Result
-from ...engine.hardware.limits import machine_bytes
 from ...engine.hardware.memory import check_fits
 from ...engine.storage.destination import HDF5_SIGNATURE, check_destination, warn_of_ending
 from ...engine.storage.files import check_room, replacing
@@ -20,7 +19,7 @@ from .layout import FORMAT, Layout, Variable
 from .rebuild import rebuild, result_kinds
 
 _HINTS = {
-    b"PK": " If it is a checkpoint, repeat the call that made it.",
+    b"PK": " It is a zip archive, but no checkpoint, or one that was packed anew.",
     b"\x1f\x8b": " It is compressed with gzip: unpack it first.",
     b"version ": " It may be a pointer of Git LFS: fetch the file itself.",
 }
@@ -104,14 +103,14 @@ def _checksum(attributes: Mapping[str, Any]) -> int:
     return zlib.crc32("".join(attributes[name] for name in ("result", "settings", "fields")).encode())
 
 
-def read(path: Path, lazy: bool | None) -> Result:
+def read(path: Path, lazy: bool) -> Result:
     """The result, with NumPy arrays. If `lazy`, the large ones are read-only maps of the file."""
     import h5py
 
     with open(path, "rb") as file, _explained(path):
-        if (start := file.read(len(HDF5_SIGNATURE))) != HDF5_SIGNATURE:
+        start = file.read(len(HDF5_SIGNATURE))
+        if start != HDF5_SIGNATURE:
             raise _Refusal(_what_else(start))
-        lazy = path.stat().st_size > machine_bytes() / 4 if lazy is None else lazy
         with h5py.File(file, "r") as dataset:
             return rebuild(_header(dataset.attrs), lambda name: _read_variable(dataset, name, file, lazy))
 
@@ -158,7 +157,8 @@ def _read_variable(dataset: Any, name: str, file: BinaryIO, lazy: bool) -> np.nd
     stored = dataset[name]
     if stored.dtype.kind not in "iuf" or stored.external or stored.is_virtual:
         raise _Refusal(f"the file is damaged: {name} isn't an array of numbers.")
-    if lazy and stored.nbytes >= _LEAST_MAPPED and (offset := stored.id.get_offset()) is not None:
+    offset = stored.id.get_offset() if lazy and stored.nbytes >= _LEAST_MAPPED else None
+    if offset is not None:
         values = np.asarray(np.memmap(file, stored.dtype, "r", offset, stored.shape))
     else:
         try:

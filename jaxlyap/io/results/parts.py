@@ -8,7 +8,6 @@ import numpy as np
 
 from ...analysis import Result
 from ...engine import Settings
-from ...engine.hardware.limits import machine_bytes
 from ...engine.hardware.processes import Part, part_counts, part_path
 from ...engine.identity import differences
 from ...engine.storage.journal import Journal
@@ -24,7 +23,7 @@ def find_parts(path: Path) -> list[Path]:
     if not counts:
         return []
     if len(counts) > 1 or path.exists():
-        saves = [f"in {count} parts" for count in counts] + ["whole"] * path.exists()
+        saves = [f"in {count} parts" for count in counts] + (["whole"] if path.exists() else [])
         raise file_error(path, None, f"it was saved {' and also '.join(saves)}. Move or delete the older files.")
     paths = [part_path(path, process, counts[0]) for process in range(counts[0])]
     if missing := [part.name for part in paths if not part.exists()]:
@@ -33,9 +32,8 @@ def find_parts(path: Path) -> list[Path]:
     return paths
 
 
-def join(paths: list[Path], lazy: bool | None) -> Result:
+def join(paths: list[Path], lazy: bool) -> Result:
     """The whole result. If `lazy`, its large arrays are in nameless files beside the parts."""
-    lazy = sum(path.stat().st_size for path in paths) > machine_bytes() / 4 if lazy is None else lazy
     first, journal = netcdf.read(paths[0], lazy), Journal(paths[0].parent if lazy else None)
     whole, names = _part(first, paths, 0), per_orbit_fields(first)
     size = int(np.prod(whole.shape))

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ...analysis import Result
+from ...analysis import ChaosMap, Indicator, Result
 from ...engine import Settings
 from .layout import FIRST_AXES, dotted, replaced
 
@@ -37,6 +37,18 @@ def rebuild(attributes: Mapping[str, Any], read: Callable[[str], Any]) -> Result
     required = [f.name for f in dataclasses.fields(kind) if f.default is f.default_factory is dataclasses.MISSING]
     fields = dict.fromkeys(required) | fields
     return kind(**{field.name: fields[field.name] for field in dataclasses.fields(kind) if field.name in fields})
+
+
+def completed(result: Result) -> Result:
+    """A whole result from a file, with the fields that it has gained since, where those can be computed.
+
+    Such a field is declared `eqx.field(default=None, kw_only=True)`. So far there is one: release 0.1 didn't say which
+    orbits were `undecided`. None is, if each has failed, is chaotic or has reached its threshold.
+    """
+    if not isinstance(result, Indicator | ChaosMap) or result.undecided is not None:
+        return result
+    unsettled = np.asarray(result.ok) & ~np.asarray(result.chaotic) & np.isinf(np.asarray(result.stop_time))
+    return result if unsettled.any() else replaced(result, undecided=unsettled)
 
 
 def result_kinds(base: type[Result] = Result) -> dict[str, type[Result]]:
