@@ -55,6 +55,11 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def test_the_manual_shows_the_plain_algorithms_as_they_are():
+    _, _, shown = blocks(ROOT / "docs" / "algorithms.md")[0]
+    assert shown == (ROOT / "docs" / "plain.py").read_text(encoding="utf-8")
+
+
 def test_the_api_reference_is_current():
     made = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["reference"]()
     assert made == (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), "Run `make api`."

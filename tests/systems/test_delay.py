@@ -8,6 +8,7 @@ from scipy.optimize import newton
 from scipy.special import lambertw
 
 import jaxlyap as jl
+from docs import plain
 
 FEEDBACK = jl.Delay(lambda x, past: -past[0], delays=[1])
 
@@ -90,16 +91,17 @@ def test_a_mistake_is_named(call, message):
 def mackey_glass_by_heun(t, k, parts=34):
     """Farmer's method: the history on an even grid, here with the trapezoidal rule."""
     h, production = 17 / parts, lambda y: 0.2 * y / (1 + y**10)
-    x = 1.2 + 1e-30j * np.linalg.qr(np.random.default_rng(0).normal(size=(parts + 1, k)))[0]
-    logs = []
-    for _ in range(round(t / 17)):
-        made, new = production(x), [x[-1]]
-        for i in range(parts):
-            new.append((new[-1] * (1 - 0.05 * h) + h / 2 * (made[i] + made[i + 1])) / (1 + 0.05 * h))
-        q, r = np.linalg.qr(np.imag(new) * 1e30)
-        x = np.real(new)[:, :1] + 1e-30j * q
-        logs.append(np.log(np.abs(np.diag(r))) / 17)
-    return np.mean(logs[50:], 0)
+
+    def one_delay_on(x):
+        def heun(y, gain):
+            return (y * (1 - 0.05 * h) + gain) / (1 + 0.05 * h), y
+
+        made = production(x)
+        last, earlier = jax.lax.scan(heun, x[-1], h / 2 * (made[:-1] + made[1:]))
+        return jnp.append(earlier, last)
+
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(parts + 1, k)))[0]
+    return plain.benettin(one_delay_on, np.full(parts + 1, 1.2), basis, round(t / 17) - 50, transient=50) / 17
 
 
 @pytest.mark.slow
