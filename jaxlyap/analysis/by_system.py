@@ -1,6 +1,7 @@
 """Which system each orbit of a result belongs to, so that a display never pools different ones."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -11,26 +12,28 @@ class Systems:
     """The systems of a result: those of a sweep, a stack or a file of names, and those that `vmap` has added."""
 
     def __init__(self, result: Any) -> None:
-        settings, self._ok = result.settings, np.asarray(result.ok)
+        settings, ok = result.settings, np.asarray(result.ok)
         self._names = settings.get("names") or settings.get("labels") or ()
         mapped = _mapped_axes(result)
-        copies = math.prod(self._ok.shape[:mapped])
+        copies = math.prod(ok.shape[:mapped])
         #: Each parameter, with one leading axis for the copies that `vmap` made.
-        self._values = {
+        self._values = values = {
             name: np.reshape(np.asarray(value), (copies, *np.shape(value)[mapped:]))
             for name, value in result.parameters.items()
-            if np.shape(value)[:mapped] == self._ok.shape[:mapped]
+            if np.shape(value)[:mapped] == ok.shape[:mapped]
         }
-        self._swept = [name for name in settings.get("swept", ()) if np.ndim(self._values.get(name, 0)) > 1]
-        self._mapped = [name for name, values in self._values.items() if (values[1:] != values[:1]).any()]
-        self._sorted: dict[str, np.ndarray] = {}
-        self._size = len(self._names) or (self._values[self._swept[0]].shape[1] if self._swept else 1)
-        if "part" not in settings and self._ok.shape[-1:] != (self._size,):
+        self._swept = [name for name in settings.get("swept", ()) if np.ndim(values.get(name, 0)) > 1]
+        self._mapped = [name for name, value in values.items() if (value[1:] != value[:1]).any()]
+        #: A parameter's values in order. They are sorted once, since a mean's table labels every system.
+        self._distinct = functools.cache(lambda name: np.unique(values[name]))
+        self._size = len(self._names) or (values[self._swept[0]].shape[1] if self._swept else 1)
+        if "part" not in settings and ok.shape[-1:] != (self._size,):
             self._size, self._names, self._swept = 1, (), []
-        first = settings["part"][2] if "part" in settings else 0
-        orbits, copies = np.arange(self._ok.size).reshape(self._ok.shape), copies if self._mapped else 1
-        self._numbers = orbits // max(1, self._ok.size // copies) * self._size + (first + orbits) % self._size
+        copies = copies if self._mapped else 1
         self.count = copies * self._size
+        # Systems vary along the last axis, in which one process's part may begin anywhere.
+        orbits, first = np.arange(ok.size).reshape(ok.shape), settings["part"][2] if "part" in settings else 0
+        self._numbers = orbits // max(1, ok.size // copies) * self._size + (first + orbits) % self._size
 
     def orbits(self, number: int) -> np.ndarray:
         """Which orbits are this system's."""
@@ -41,17 +44,11 @@ class Systems:
         copy, place = divmod(number, self._size)
         values = {name: self._values[name][copy] for name in self._mapped}
         values |= {name: self._values[name][copy, place] for name in self._swept}
-        short = {name: value for name, value in values.items() if value.size <= (not self._names) * 2 + 1}
-        cells = {name: _numbers(value, self._distinct(name)) for name, value in short.items()}
+        longest = 1 if self._names else 3
+        cells = {name: _numbers(value, self._distinct(name)) for name, value in values.items() if value.size <= longest}
         if self._names:
             return {"name": self._names[place]} | {name: cells[name] for name in cells if name in self._mapped}
         return cells if cells and len(cells) == len(values) else {"system": str(number)} | cells
-
-    def _distinct(self, name: str) -> np.ndarray:
-        """A parameter's values in order. They are sorted once, since a mean's table labels every system."""
-        if name not in self._sorted:
-            self._sorted[name] = np.unique(self._values[name])
-        return self._sorted[name]
 
     def ranges(self) -> list[str]:
         """The span of each number that differs among the systems."""

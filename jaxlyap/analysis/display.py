@@ -1,13 +1,13 @@
 """Results as tables of text."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 
+from ..arrays import AnyArray
 from ..engine import Status
 from .by_system import Systems
 from .exponents.error_bars import mean_and_bar
@@ -18,8 +18,8 @@ _MOST_ROWS, _MOST_SYSTEMS = 14, 40
 _MOST_EXPONENTS = 4
 ONE_ORBIT = "from one orbit, the error is that orbit's own, which can be too small"
 
-Own = Callable[[Any], np.ndarray]
-Cells = Callable[[Own], dict[str, str]]
+#: Takes a per-orbit field to its values for some of the orbits, along one axis.
+Own = Callable[[AnyArray], np.ndarray]
 
 
 class Table(NamedTuple):
@@ -30,13 +30,19 @@ class Table(NamedTuple):
     notes: Sequence[str] = ()
 
 
-def good(result: Any, values: Any) -> np.ndarray:
+def good(result: Any, values: AnyArray) -> np.ndarray:
     """A per-orbit field with the ensemble flattened into one axis, and the failed orbits left out."""
     ok, values = np.asarray(result.ok), np.asarray(values)
     return values.reshape(ok.size, *values.shape[ok.ndim :])[ok.ravel()]
 
 
-def percentile(values: np.ndarray, q: Any) -> np.ndarray:
+def energy_note(result: Any, name: str = "energy error") -> list[str]:
+    """A line on the largest error in the energy, if the system conserves one."""
+    errors = good(result, result.energy_error)
+    return [f"{name}: {errors.max():.1e}"] if errors.size and np.isfinite(errors).all() else []
+
+
+def percentile(values: np.ndarray, q: float | Sequence[float]) -> np.ndarray:
     """Percentiles along the first axis, of values that may be -inf."""
     lower = np.percentile(values, q, axis=0, method="lower")
     with np.errstate(invalid="ignore"):
@@ -58,7 +64,7 @@ def ends(count: int, most: int) -> list[int | None]:
     return [*range(count)] if count <= most else [*range(half), None, *range(count - half + 1, count)]
 
 
-def system_table(result: Any, cells: Cells, notes: Sequence[str] = ()) -> Table | None:
+def system_table(result: Any, cells: Callable[[Own], dict[str, str]], notes: Sequence[str] = ()) -> Table | None:
     """A row for each system of a result, or None if it has only one.
 
     `cells(own)` gives a row's text by column. `own(field)` is a per-orbit field for that system's orbits that didn't
@@ -70,19 +76,16 @@ def system_table(result: Any, cells: Cells, notes: Sequence[str] = ()) -> Table 
 
     def row(number: int) -> dict[str, str]:
         orbits = systems.orbits(number)
-        used, total = orbits & ok, orbits.sum()
+        used = orbits & ok
         found = cells(lambda field: np.asarray(field)[used]) if used.any() else {}
-        return found | {"orbits": f"{used.sum()}" + f" of {total}" * bool(used.sum() < total)}
+        return found | {"orbits": f"{used.sum()} of {orbits.sum()}" if used.sum() < orbits.sum() else str(used.sum())}
 
     numbers = ends(systems.count, _MOST_SYSTEMS)
-    labels, rows = ([None if i is None else f(i) for i in numbers] for f in (systems.label, row))
-    columns = sorted((list(found) for found in rows if found), key=len)[-1]
-    header = [*(labels[0] or ()), *columns]
-    text = [
-        [*label.values(), *(found.get(name, "-") for name in columns)] if label and found else ["…"] * len(header)
-        for label, found in zip(labels, rows, strict=True)
-    ]
-    return Table(header, text, notes)
+    rows = {i: row(i) for i in numbers if i is not None}
+    columns = max(rows.values(), key=len)
+    header = [*systems.label(0), *columns]
+    text = {i: [*systems.label(i).values(), *(found.get(name, "-") for name in columns)] for i, found in rows.items()}
+    return Table(header, [["…"] * len(header) if i is None else text[i] for i in numbers], notes)
 
 
 def with_bars(means: np.ndarray, bars: np.ndarray) -> dict[str, str]:
@@ -90,68 +93,81 @@ def with_bars(means: np.ndarray, bars: np.ndarray) -> dict[str, str]:
     return {f"exponent {i}": f"{means[i]:.6g} ± {bar:.1e}" for i, bar in enumerate(bars[:_MOST_EXPONENTS])}
 
 
-def exponent_table(result: Any, notes: Sequence[str] = (), **columns: Sequence[str]) -> Table:
+def exponent_table(result: Any, notes: Sequence[str] = (), **further: Sequence[str]) -> Table:
     """The exponents of one orbit with any further columns; their mean and range over an ensemble; or each system's."""
     exponents, has_bars = good(result, result.exponents), hasattr(result, "stderr")
     if not len(exponents):
         return Table((), [])
-
-    def mean(own: Own) -> tuple[np.ndarray, np.ndarray]:
-        values = own(result.exponents)
-        return mean_and_bar(values, own(result.stderr), np.ones(len(values), bool), np)
-
-    def cells(own: Own) -> dict[str, str]:
+    if table := _exponents_by_system(result, notes):
+        return table
+    columns: dict[str, Sequence[str]] = {}
+    if not np.ndim(result.ok):
+        columns["exponent"] = [f"{x:.6g}" for x in exponents[0]]
         if has_bars:
-            return with_bars(*mean(own))
-        medians = percentile(own(result.exponents)[:, :_MOST_EXPONENTS], 50)
-        return {f"median exponent {i}": f"{x:.6g}" for i, x in enumerate(medians)}
-
-    if table := system_table(result, cells):
-        counts = {row[-1].split()[0] for row in table.rows}
-        meanings = ["± is the standard error of the mean over a system's orbits"] * bool(counts - {"0", "1", "…"})
-        meanings += [ONE_ORBIT] * ("1" in counts)
-        k = exponents.shape[1]
-        hidden = [f"shown: the first {_MOST_EXPONENTS} of {k} exponents"] * (k > _MOST_EXPONENTS)
-        return table._replace(notes=[*meanings * has_bars, *hidden, *notes])
-    if np.ndim(result.ok):
-        columns = {}
+            columns["stderr"] = [f"± {bar:.1e}" for bar in np.asarray(result.stderr)]
+        columns |= further
+    else:
         if has_bars:
-            means, bars = mean(functools.partial(good, result))
+            means, bars = _mean(exponents, good(result, result.stderr))
             columns = {"mean": [f"{x:.6g}" for x in means], "stderr": [f"± {bar:.1e}" for bar in bars]}
-            notes = [ONE_ORBIT] * (len(exponents) == 1) + list(notes)
+            notes = [ONE_ORBIT, *notes] if len(exponents) == 1 else notes
         for name, q in {"least": 0, "median": 50, "largest": 100}.items():
             columns[name] = [f"{x:.6g}" for x in percentile(exponents, q)]
-    else:
-        columns = {"exponent": [f"{value:.6g}" for value in exponents[0]], **columns}
     rows = [(str(i), *row) for i, row in enumerate(zip(*columns.values(), strict=True))]
     return Table(("", *columns), rows, notes)
+
+
+def _mean(exponents: np.ndarray, bars: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return mean_and_bar(exponents, bars, np.ones(len(exponents), bool), np)
+
+
+def _exponents_by_system(result: Any, notes: Sequence[str]) -> Table | None:
+    counts = set()  # of the orbits behind each mean that is shown
+
+    def cells(own: Own) -> dict[str, str]:
+        exponents = own(result.exponents)[:, :_MOST_EXPONENTS]
+        if not hasattr(result, "stderr"):
+            return {f"median exponent {i}": f"{x:.6g}" for i, x in enumerate(percentile(exponents, 50))}
+        counts.add(len(exponents))
+        return with_bars(*_mean(exponents, own(result.stderr)[:, :_MOST_EXPONENTS]))
+
+    table, k = system_table(result, cells), result.exponents.shape[-1]
+    meanings = ["± is the standard error of the mean over a system's orbits"] if counts - {1} else []
+    if 1 in counts:
+        meanings.append(ONE_ORBIT)
+    if k > _MOST_EXPONENTS:
+        meanings.append(f"shown: the first {_MOST_EXPONENTS} of {k} exponents")
+    return table and table._replace(notes=[*meanings, *notes])
 
 
 def summary(result: Any) -> tuple[str, Table]:
     """A result's title and table, with notes on what was swept and on its status."""
     status, systems = np.asarray(result.status), Systems(result)
     title = f"{type(result).__name__} of {result.settings.get('system', 'a system')}"
-    title += f", {' × '.join(map(str, status.shape))} orbits" if status.ndim else ""
-    title = result.heading() if hasattr(result, "heading") else title
+    if hasattr(result, "heading"):
+        title = result.heading()
+    elif status.ndim:
+        title += f", {' × '.join(map(str, status.shape))} orbits"
     header, rows, notes = result.table()
     shown = ends(len(rows), _MOST_SYSTEMS if systems.count > 1 else _MOST_ROWS)
-    counts = zip(*np.unique(status, return_counts=True), strict=True)
-    states = ", ".join(f"{count} " * bool(status.ndim) + Status(int(code)).name for code, count in counts)
-    lines = ["swept: " + ", ".join(ranges)] if (ranges := systems.ranges()) else []
     rows = [["…"] * len(header) if i is None else rows[i] for i in shown]
-    return title, Table(header, rows, [*notes, *lines, f"status: {states}"])
+    if ranges := systems.ranges():
+        notes = [*notes, "swept: " + ", ".join(ranges)]
+    counts = {Status(int(code)).name: n for code, n in zip(*np.unique(status, return_counts=True), strict=True)}
+    states = ", ".join(f"{n} {name}" if status.ndim else name for name, n in counts.items())
+    return title, Table(header, rows, [*notes, f"status: {states}"])
 
 
 def describe(result: Any) -> tuple[str, Table]:
     """The same, with a line on the main settings and one on the fields."""
     (title, table), settings = summary(result), result.settings
-    shown = [name for name in ("t", "transient", "integrator", "dt", "tol", "tau") if settings.get(name)]
-    shown = [name for name in shown if settings.get("kind") != "Map" or name not in ("integrator", "dt")]
-    fields = {name: value for name, value in arrays(result).items() if name not in ("ok", "status")}
-    lines = [
-        *["settings: " + ", ".join(f"{name}={brief(settings[name])}" for name in shown)] * bool(shown),
-        "fields: " + ", ".join(name + str(list(value.shape)) * bool(value.ndim) for name, value in fields.items()),
+    steps = () if settings.get("kind") == "Map" else ("integrator", "dt")
+    shown = [
+        f"{name}={brief(settings[name])}" for name in ("t", "transient", *steps, "tol", "tau") if settings.get(name)
     ]
+    shapes = {name: list(value.shape) for name, value in arrays(result).items() if name not in ("ok", "status")}
+    lines = ["settings: " + ", ".join(shown)] if shown else []
+    lines.append("fields: " + ", ".join(f"{name}{shape or ''}" for name, shape in shapes.items()))
     return title, table._replace(notes=[*table.notes, *lines])
 
 

@@ -1,7 +1,7 @@
 """Results as HTML for notebooks: the table, with the fields, the parameters and the settings folded away under it."""
 
 import html
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,13 +24,11 @@ def as_html(result: Any) -> str:
     title, (header, rows, notes) = summary(result)
     table = _table(rows, header) if rows else ""
     lines = "".join(f"<div>{html.escape(note)}</div>" for note in notes)
+    settings = {name: value for name, value in result.settings.items() if value not in (None, ())}
     folds = [
-        _fold("Fields", {name: _described(value) for name, value in arrays(result).items()}),
-        _fold("Parameters", {name: _described(value) for name, value in result.parameters.items()}),
-        _fold(
-            "Settings",
-            {name: [brief(value, ".12g")] for name, value in result.settings.items() if value not in (None, ())},
-        ),
+        _fold("Fields", [[name, *_described(value)] for name, value in arrays(result).items()]),
+        _fold("Parameters", [[name, *_described(value)] for name, value in result.parameters.items()]),
+        _fold("Settings", [[name, brief(value, ".12g")] for name, value in settings.items()]),
     ]
     return f'<div class="jaxlyap">{_STYLE}<b>{html.escape(title)}</b>{table}{lines}{"".join(folds)}</div>'
 
@@ -43,9 +41,8 @@ def _table(rows: Sequence[Sequence[str]], header: Sequence[str] = ()) -> str:
     return f"<table>{head}<tbody>{''.join(row('td', cells) for cells in rows)}</tbody></table>"
 
 
-def _fold(title: str, entries: Mapping[str, list[str]]) -> str:
-    rows = [[name, *cells] for name, cells in entries.items()]
-    table = _table(rows[:_MOST_ENTRIES] + [["…"]] * (len(rows) > _MOST_ENTRIES))
+def _fold(title: str, rows: list[list[str]]) -> str:
+    table = _table(rows if len(rows) <= _MOST_ENTRIES else [*rows[:_MOST_ENTRIES], ["…"]])
     return f"<details><summary>{title} ({len(rows)})</summary>{table}</details>" if rows else ""
 
 
@@ -53,4 +50,4 @@ def _described(value: Any) -> list[str]:
     """An array's shape, its type and its first numbers. No more is read, since it may be on the disk."""
     array = np.asarray(value)
     first = " ".join(map(brief, array.flat[:_MOST_NUMBERS].tolist()))
-    return [str(array.shape), array.dtype.name, first + " …" * (array.size > _MOST_NUMBERS)]
+    return [str(array.shape), array.dtype.name, first if array.size <= _MOST_NUMBERS else f"{first} …"]

@@ -8,7 +8,7 @@ from ..systems import Frozen, Hamiltonian, Map, Outline
 from .adaptive import Adaptive, is_diffrax_solver
 from .base import Integrator
 from .exponential import EXPONENTIAL, Exponential
-from .extrapolation import EXTRAPOLATIONS, Extrapolation
+from .extrapolation import EXTRAPOLATED, Extrapolation
 from .gauss import GAUSS, Gauss
 from .iteration import Iteration
 from .modes import Modes
@@ -20,8 +20,8 @@ from .tableaux import TABLEAUX
 from .tangent import Band, find_band
 
 #: Every name that `integrator=` takes.
-NAMES = (*SCHEMES, *GAUSS, *TABLEAUX, *EXTRAPOLATIONS, EXPONENTIAL)
-#: Beyond this many components, the evaluations of a flow cost more than the sums of a Runge-Kutta step.
+NAMES = (*SCHEMES, *GAUSS, *TABLEAUX, EXTRAPOLATED, EXPONENTIAL)
+#: Beyond about this many components, the evaluations of a flow cost more than the sums of a Runge-Kutta step.
 _LONGEST_EXTRAPOLATED = 32
 
 
@@ -38,47 +38,48 @@ def choose(system: Frozen, name: Any = None, modes: Modes | None = None) -> Inte
         return name
     if is_diffrax_solver(name):
         return Adaptive(name)
-    if name is None and system.parts:
-        name = EXPONENTIAL
-    if isinstance(name, str) and name.lower() == EXPONENTIAL:
-        if not system.parts:
-            raise ValueError(f"{EXPONENTIAL} integrates a linear part exactly, so it needs jl.Flow(f, linear=L).")
-        return Exponential(modes or Modes())
-    if name is None:
-        name = "dop853" if system.kind is not Hamiltonian else "aba864" if _splitting(system) else "gauss8"
+    name = _default(system) if name is None else name
     if not isinstance(name, str):
         raise TypeError(
             f"integrator is {name!r}, but it must be a name, such as 'dop853', or an instance of a Diffrax solver, "
             "such as diffrax.Tsit5()."
         )
-    return _named(system.outline(), system.kind, name.lower())
-
-
-@functools.lru_cache(256)
-def _named(outline: Outline, kind: type, name: str) -> Integrator:
-    splitting = find_splitting(outline) if kind is Hamiltonian and name in (*SCHEMES, *EXTRAPOLATIONS) else None
+    name = name.lower()
     if name not in NAMES:
         raise ValueError(f"There is no integrator {name!r}. {nearest(name, NAMES)}")
+    if name == EXPONENTIAL:
+        if not system.parts:
+            raise ValueError(f"{EXPONENTIAL} integrates a linear part exactly, so it needs jl.Flow(f, linear=L).")
+        return Exponential(modes or Modes())
     if name in SCHEMES:
-        return _checked_splitting(kind, splitting, name)
-    if name in EXTRAPOLATIONS:
-        return Extrapolation(name, None if splitting else field_band(outline), splitting)
-    return (Gauss if name in GAUSS else RungeKutta)(name, field_band(outline))
+        return _checked_splitting(system, name)
+    if name == EXTRAPOLATED:
+        splitting = _splitting(system)
+        return Extrapolation(None if splitting else field_band(system.outline()), splitting)
+    return (Gauss if name in GAUSS else RungeKutta)(name, field_band(system.outline()))
+
+
+def _default(system: Frozen) -> str:
+    if system.parts:
+        return EXPONENTIAL
+    if system.kind is not Hamiltonian:
+        return "dop853"
+    return "aba864" if _splitting(system) else "gauss8"
 
 
 def controlled(system: Frozen) -> Integrator:
     """The default for steps that follow the error."""
     small = system.kind is Hamiltonian or system.state.size <= _LONGEST_EXTRAPOLATED
-    return choose(system, "gbs10" if small else "dop853")
+    return choose(system, EXTRAPOLATED if small else "dop853")
 
 
 def candidates(system: Frozen) -> list[Integrator]:
     """The splitting schemes worth trying when only an accuracy is given; none unless H is T(p) + V(q)."""
-    if (splitting := _splitting(system)) is None:
+    splitting = _splitting(system)
+    if splitting is None:
         return []
-    return [
-        choose(system, name) for name in (("srkn14a", "srkn11b") if splitting.quadratic else ("yoshida6", "aba864"))
-    ]
+    names = ("srkn14a", "srkn11b") if splitting.quadratic else ("yoshida6", "aba864")
+    return [choose(system, name) for name in names]
 
 
 @functools.lru_cache(256)
@@ -91,8 +92,9 @@ def _splitting(system: Frozen) -> Splitting | None:
     return find_splitting(system.outline()) if system.kind is Hamiltonian else None
 
 
-def _checked_splitting(kind: type, splitting: Splitting | None, name: str) -> Integrator:
-    if kind is not Hamiltonian:
+def _checked_splitting(system: Frozen, name: str) -> Integrator:
+    splitting = _splitting(system)
+    if system.kind is not Hamiltonian:
         raise ValueError(f"{name} is a splitting scheme, which needs a Hamiltonian. For a flow, use dop853 or rk4.")
     if splitting is None:
         raise ValueError(

@@ -1,7 +1,7 @@
 """Exponential time differencing for dx/dt = Lx + f(x): the scheme of order 4 of Krogstad (2005)."""
 
 import functools
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -53,9 +53,7 @@ class Exponential(Integrator):
         self, prepared: Weights, system: System, t: Scalar, x: State, w: Vectors, dt: Scalar, steps: Count
     ) -> Advanced:
         modes, c, flow = self.modes, prepared, cast(Flow, system)
-
-        def each(f: Any, *pairs: Pair) -> Pair:
-            return f(*(pair[0] for pair in pairs)), f(*(pair[1] for pair in pairs))
+        each = jax.tree.map  # the state and the vectors go through the same sums
 
         def step(i: Integer, start: Pair) -> Pair:
             def slope(node: float, state: Pair) -> Pair:
@@ -63,6 +61,7 @@ class Exponential(Integrator):
                 value, pushed = push(lambda x: flow.other_part(*flow.arguments(x, time)), state[0], state[1].T)
                 return each(modes.into, (value, pushed.T))
 
+            # a, b, d and e are the slopes of f at the four stages, and z is the start, all in the form of L's modes.
             times, z, back = modes.times, each(modes.into, start), functools.partial(each, modes.back)
             a = slope(0, start)
             middle = each(lambda z, a: times(c.half_exp, z) + times(c.half_first, a), z, a)

@@ -57,8 +57,9 @@ class SplittingIntegrator(Integrator):
             opening = table[0][0] + (i > 0).astype(x.dtype) * (stages[-1] * h)
 
             def stage(z: _Phase, row: tuple[Scalar, ...]) -> tuple[_Phase, None]:
-                time = time_after(t, i + row[3], dt) if system.driven else t
-                return inner(outer(z, jnp.where(row[1], opening, row[0]), time), row[2], time), None
+                outer_step, opens, inner_step, share = row
+                time = time_after(t, i + share, dt) if system.driven else t
+                return inner(outer(z, jnp.where(opens, opening, outer_step), time), inner_step, time), None
 
             return lax.scan(stage, z, table, unroll=unroll)[0]
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from ..tracing import dependence, jacobian_product
 
+#: These sizes are empirical, and affect only the speed.
 #: Up to this size the whole Jacobian is formed, when there are enough vectors to share it.
 _DENSE = 8
 _MOST_DIAGONALS = 16
@@ -58,8 +59,9 @@ def push(
         jacobian, value = jax.jacfwd(lambda x: (f(x),) * 2, has_aux=True)(x)
         terms = map(operator.mul, jnp.unstack(jacobian[:, :, None], axis=1), jnp.unstack(w[:, None]))
         return value, functools.reduce(operator.add, terms)
-    if band is None and n > _SHORT and k >= _MANY and (found := jacobian_product(f, x, w)) is not None:
-        return found
+    shared = jacobian_product(f, x, w) if band is None and n > _SHORT and k >= _MANY else None
+    if shared is not None:
+        return shared
     products = jax.vmap(lambda v: jax.jvp(f, (x,), (v,)), out_axes=(None, 0))
     if band is None or k < 2 * (max(band.colours) + 1):
         value, pushed = products(w.T)

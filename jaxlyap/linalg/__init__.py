@@ -1,10 +1,11 @@
 """QR, triangular solves, long products, and angles between subspaces. Knows nothing of dynamics."""
 
 from .angles import principal_angles, principal_vectors, subspace_distance
+from .columns import in_turn, oriented, root, sines
 from .cyclic import Cycle, eigen
 from .graded import Graded, singular
 from .qr import SMALL, orthonormalise, orthonormalise_groups, positive_qr
-from .triangular import diagonal, solve_upper
+from .triangular import diagonal, solve_upper, times
 
 __all__ = [
     "SMALL",
@@ -12,12 +13,17 @@ __all__ = [
     "Graded",
     "diagonal",
     "eigen",
+    "in_turn",
+    "oriented",
     "orthonormalise",
     "orthonormalise_groups",
     "positive_qr",
     "principal_angles",
     "principal_vectors",
+    "root",
+    "sines",
     "singular",
     "solve_upper",
     "subspace_distance",
+    "times",
 ]

@@ -17,6 +17,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from ..debugging import public
+from .columns import in_turn, root
+from .qr import positive_qr
 
 _FEW = 4  # up to this many columns, Gram-Schmidt is written out
 _UNSHARED = 2**12  # the sum of N k² over a batch that LAPACK is given at once
@@ -108,18 +110,15 @@ def _evaluate(measure: Callable[..., Any], U: Array, V: Array) -> tuple[Any, tup
 
 @functools.partial(jax.jit, static_argnums=0)
 def _over_batch(measure: Callable[..., Any], U: Array, V: Array) -> tuple[Any, tuple[Array, Array]]:
-    """`_evaluate`, for a few members at a time if it calls LAPACK on the CPU.
-
-    There a large batched call blocks a thread of XLA's pool while it waits for the others, so independent calls, such
-    as those for U and for V, can wait for each other for ever.
-    """
-    batch, (narrow, wide) = jnp.broadcast_shapes(U.shape[:-2], V.shape[:-2]), sorted((U.shape[-1], V.shape[-1]))
-    count, few = math.prod(batch), max(1, _UNSHARED // (U.shape[-2] * wide**2))
-    if count <= few or jax.default_backend() != "cpu" or (wide <= _FEW and narrow <= 2 and measure is not _vectors):
+    """`_evaluate`, for a few members at a time if it calls LAPACK on the CPU."""
+    batch = jnp.broadcast_shapes(U.shape[:-2], V.shape[:-2])
+    narrow, wide = sorted((U.shape[-1], V.shape[-1]))
+    calls_lapack = wide > _FEW or narrow > 2 or measure is _vectors
+    few = max(1, _UNSHARED // (U.shape[-2] * wide**2))
+    if not calls_lapack or math.prod(batch) <= few or jax.default_backend() != "cpu":
         return _evaluate(measure, U, V)
-    flat = [jnp.broadcast_to(M, batch + M.shape[-2:]).reshape(count, *M.shape[-2:]) for M in (U, V)]
-    results = jax.lax.map(lambda pair: _evaluate(measure, *pair), flat, batch_size=few if few > 1 else None)
-    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), results)
+    U, V = (jnp.broadcast_to(M, batch + M.shape[-2:]) for M in (U, V))
+    return in_turn(functools.partial(_evaluate, measure), batch, few, U, V)
 
 
 def _angles(A: Array, B: Array) -> Array:
@@ -140,9 +139,8 @@ def _vectors(A: Array, B: Array) -> tuple[Array, Array]:
         Z = _principal_axes(C, S)
         B, C = _product(B, Z), _product(C, Z)
     # Column j of C is now cos θj times the partner of B's column j. At a right angle, any unused direction serves.
-    Q, R = jnp.linalg.qr(jax.lax.stop_gradient(C))
-    unused = jnp.where(jnp.diagonal(R, axis1=-2, axis2=-1)[..., None, :] < 0, -Q, Q)
-    resolved = jnp.abs(jnp.diagonal(R, axis1=-2, axis2=-1))[..., None, :] > 16 * jnp.finfo(C.dtype).eps
+    unused, R = positive_qr(jax.lax.stop_gradient(C))
+    resolved = jnp.diagonal(R, axis1=-2, axis2=-1)[..., None, :] > 16 * jnp.finfo(C.dtype).eps
     u = _product(A, _basis(jnp.where(resolved, C, unused), C.dtype)[0])
     return u, jnp.broadcast_to(B, u.shape)
 
@@ -220,8 +218,7 @@ def _householder(M: Array, limit: float) -> tuple[Array, Array]:
     inverse = solve_triangular(R, jnp.broadcast_to(jnp.eye(R.shape[-1], dtype=R.dtype), R.shape))
     independent = (jnp.abs(inverse) < limit).all(axis=(-2, -1), keepdims=True)
     stand_in = jnp.eye(M.shape[-2], M.shape[-1], dtype=M.dtype)
-    Q, R = jnp.linalg.qr(jnp.where(independent, M, jnp.broadcast_to(stand_in, M.shape)))
-    return jnp.where(jnp.diagonal(R, axis1=-2, axis2=-1)[..., None, :] < 0, -Q, Q), inverse
+    return positive_qr(jnp.where(independent, M, jnp.broadcast_to(stand_in, M.shape)))[0], inverse
 
 
 def _singular_values(M: Array) -> Array:
@@ -254,8 +251,7 @@ def _scale(M: Array, axis: int | tuple[int, int]) -> Array:
 def _norm(M: Array) -> Array:
     """The length of each column, `(..., 1, k)`, with a gradient of zero at zero."""
     scale = _scale(M, -2)
-    square = _dot(M / scale, M / scale)
-    return jnp.where(square > 0, scale * jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+    return scale * root(_dot(M / scale, M / scale))
 
 
 def _dot(a: Array, b: Array) -> Array:

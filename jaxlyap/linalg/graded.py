@@ -9,8 +9,7 @@ from jax import lax
 from jaxtyping import Float
 
 from ..arrays import AnyArray, Triangle
-from .qr import SMALL
-from .triangular import diagonal
+from .triangular import diagonal, times
 
 Logs = Float[AnyArray, " k"]
 
@@ -33,13 +32,9 @@ class Graded(NamedTuple):
         upper = np.triu(np.ones((k, k), bool))
         tops = lax.stop_gradient(jnp.where(upper, self.logs[None], -jnp.inf).max(1))
         weights = r * jnp.exp(jnp.where(upper, self.logs[None] - tops[:, None], 0))
-        rows = weights @ self.rows if k > SMALL else sum(weights[:, j, None] * self.rows[None, j] for j in range(k))
-        return _normalised(tops, rows)
-
-
-def _normalised(logs: Logs, rows: Triangle) -> Graded:
-    lengths = jnp.sqrt(jnp.maximum((rows * rows).sum(1), jnp.finfo(rows.dtype).tiny))
-    return Graded(logs + jnp.log(lengths), rows / lengths[:, None])
+        rows = times(weights, self.rows)
+        lengths = jnp.sqrt(jnp.maximum((rows * rows).sum(1), jnp.finfo(rows.dtype).tiny))
+        return Graded(tops + jnp.log(lengths), rows / lengths[:, None])
 
 
 def singular(product: Graded) -> tuple[Logs, Triangle]:
@@ -71,10 +66,12 @@ def _rotated(logs: Logs, rows: Triangle) -> tuple[Logs, Triangle, Triangle]:
         return (logs, both / lengths[:, None]), jnp.abs(cosine).max()
 
     def sweep(state: Any) -> Any:
-        carry, cosines = lax.scan(rotate, state[2], _partners(k))
-        return state[0] + 1, cosines.max() > 8 * np.sqrt(k) * limits.eps, carry
+        count, _, carry = state
+        # In round i, row j meets row i - j, so every two meet once. A row that sits out is its own partner.
+        carry, cosines = lax.scan(rotate, carry, (own[:, None] - own) % k)
+        return count + 1, cosines.max() > 8 * np.sqrt(k) * limits.eps, carry
 
-    start = logs, jnp.concatenate([rows, jnp.eye(k, dtype=rows.dtype)], 1)
+    start = logs, jnp.concatenate([rows, jnp.eye(k, dtype=rows.dtype)], 1)  # each rotation turns the rows and G alike
     logs, both = lax.while_loop(lambda state: state[1] & (state[0] < _MOST_SWEEPS), sweep, (0, True, start))[2]
     order = jnp.argsort(-logs)
     return logs[order], both[order, :k].T, both[order, k:]
@@ -91,8 +88,3 @@ def _rotated_jvp(primals: Any, tangents: Any) -> Any:
     ratio = jnp.exp(-2 * jnp.where(distinct, jnp.abs(apart), 1))
     turn = jnp.where(apart > 0, change.T + ratio * change, -change - ratio * change.T) * (distinct / (1 - ratio))
     return out, (diagonal(change), vectors @ turn, mix * d_logs[None] - (change + turn) @ mix)
-
-
-def _partners(k: int) -> np.ndarray:
-    """Rounds in which every two of k rows meet once. A row that sits out is its own partner."""
-    return (np.arange(k)[:, None] - np.arange(k)) % k

@@ -1,7 +1,7 @@
 """QR decompositions whose R has a positive diagonal, which makes them unique."""
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..arrays import AnyArray
 from ..tracing import over_batch
 
 #: Up to this many columns, plain arithmetic that fuses with the loop around it beats a library call.
@@ -35,7 +36,7 @@ def orthonormalise(
     return q[jnp.argsort(order)], r
 
 
-def positive_qr(w: Any, xp: Any = jnp) -> Any:
+def positive_qr(w: AnyArray, xp: ModuleType = jnp) -> tuple[AnyArray, AnyArray]:
     """Householder QR from the library `xp`, batched."""
     q, r = xp.linalg.qr(w)
     signs = xp.where(xp.diagonal(r, 0, -2, -1) < 0, -1, 1).astype(r.dtype)
@@ -63,7 +64,7 @@ def by_reflectors(w: Float[Array, "N k"]) -> Factors:
 
 
 @by_reflectors.defjvp
-def _by_reflectors_jvp(primals: Any, tangents: Any) -> tuple[Factors, Factors]:
+def _by_reflectors_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Factors, Factors]:
     q, r = by_reflectors(*primals)
     moved = lax.linalg.triangular_solve(r, tangents[0], left_side=False, lower=False)
     inside = q.T @ moved
@@ -85,26 +86,32 @@ def gram_schmidt(
 ) -> Factors:
     """Classical Gram-Schmidt, unrolled. Two passes over each column make Q as good as Householder's."""
     (n, k), limits = w.shape, jnp.finfo(w.dtype)
-    done: list[Array] = []
-    columns = []
+    if k == 0:
+        return w, jnp.zeros((0, 0), w.dtype)
+    q_columns: list[Array] = []
+    r_columns: list[Array] = []
+
+    def project(v: Array) -> tuple[Array, Array]:
+        """What is left of v outside the columns so far, and its overlaps with them."""
+        j, q = len(q_columns), jnp.stack(q_columns)
+        overlaps = (q * v[None]).sum(1)
+        if together is not None:
+            overlaps = jnp.where(together[:j, j], overlaps, 0)
+        return v - (q * overlaps[:, None]).sum(0), overlaps
+
     for j, given in enumerate(jnp.unstack(w, axis=1)):
-        v, above = given, jnp.zeros(j, w.dtype)
-        for sweep in range(passes if j else 1):
-            if j:
-                q = jnp.stack(done)
-                overlap = (q * v[None]).sum(1)
-                overlap = overlap if together is None else jnp.where(together[:j, j], overlap, 0)
-                v = v - (q * overlap[:, None]).sum(0)
-            if revive and not sweep:
-                lost = (jnp.abs(v) < 8 * limits.eps * jnp.abs(given) + 1e3 * np.sqrt(limits.tiny)).all()
-                v = jnp.where(lost, np.cos(np.arange(j * n + 1, j * n + n + 1) ** 2).astype(w.dtype), v)
-            if j:
-                above += jnp.where(lost, 0, overlap) if revive and sweep else overlap
+        v, above = project(given) if j else (given, jnp.zeros(0, w.dtype))
+        if revive:  # a column of which only round-off is left starts again, from one with no special direction
+            lost = (jnp.abs(v) < 8 * limits.eps * jnp.abs(given) + 1e3 * np.sqrt(limits.tiny)).all()
+            v = jnp.where(lost, np.cos(np.arange(j * n + 1, j * n + n + 1) ** 2).astype(w.dtype), v)
+        for _ in range(passes - 1 if j else 0):
+            v, overlaps = project(v)
+            above += jnp.where(lost, 0, overlaps) if revive else overlaps
         norm = jnp.sqrt((v * v).sum())
-        done.append(v * (1 / norm))
-        norm = jnp.where(lost, 0, norm) if revive else norm
-        columns.append(jnp.concatenate([above, norm[None], jnp.zeros(k - j - 1, w.dtype)]))
-    return (jnp.stack(done, 1), jnp.stack(columns, 1)) if k else (w, jnp.zeros((0, 0), w.dtype))
+        q_columns.append(v * (1 / norm))
+        pivot = jnp.where(lost, 0, norm) if revive else norm
+        r_columns.append(jnp.concatenate([above, pivot[None], jnp.zeros(k - j - 1, w.dtype)]))
+    return jnp.stack(q_columns, 1), jnp.stack(r_columns, 1)
 
 
 def cholesky_qr(w: Float[Array, "N k"]) -> Factors:
@@ -133,7 +140,7 @@ def cholesky_qr(w: Float[Array, "N k"]) -> Factors:
 def _unless(good: Bool[Array, ""], factors: Factors, other: Callable[[], Factors]) -> Factors:
     """The factors if they are good, or else the other ones. A batch in which all are good never computes those."""
 
-    def chosen() -> Any:
+    def chosen() -> Factors:
         return jax.tree.map(lambda kept, new: jnp.where(good, kept, new), factors, other())
 
     return lax.cond(over_batch(~good, jnp.any), chosen, lambda: factors)

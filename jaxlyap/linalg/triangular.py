@@ -12,6 +12,11 @@ def diagonal(r: Float[Array, "k k"]) -> Float[Array, " k"]:
     return lax.slice(r.ravel(), (0,), (r.size,), (len(r) + 1,))
 
 
+def times(r: Float[Array, "k k"], b: Float[Array, "k m"]) -> Float[Array, "k m"]:
+    """RB: written out when it is small, with no library call."""
+    return r @ b if len(r) > SMALL else sum(r[:, j, None] * b[None, j] for j in range(len(r)))  # type: ignore[return-value]
+
+
 def solve_upper(r: Float[Array, "k k"], b: Float[Array, "k m"]) -> Float[Array, "k m"]:
     """R⁻¹B for upper triangular R: by unrolled back substitution when it is small, with no library call."""
     k = r.shape[0]

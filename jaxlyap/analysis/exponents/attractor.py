@@ -9,7 +9,7 @@ from ...arrays import PerMember
 from .batches import LONG
 
 #: Shear stretches a vector like t. This power leaves a margin.
-_POWER = 1.5
+SHEAR_POWER = 1.5
 #: A rate that is steady to one part in this many is no power law's.
 _STEADY = 1000
 
@@ -35,7 +35,7 @@ def entropy(
 ) -> PerMember:
     """The sum of the exponents that are above zero by two standard errors, beyond what a power of time would give."""
     # What a power law gains within the first batch is in the error bar already.
-    shear = _POWER * math.log((transient + t) / max(transient, t / LONG)) / t
+    shear = SHEAR_POWER * math.log((transient + t) / max(transient, t / LONG)) / t
     noise = xp.where(xp.isnan(stderr), shear, 2 * stderr + xp.minimum(shear, _STEADY * stderr))
     positive = exponents > noise + _round_off(exponents, xp)
     known = ~positive.all(-1) | (exponents.shape[-1] == length)

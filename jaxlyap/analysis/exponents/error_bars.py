@@ -8,10 +8,12 @@ import numpy as np
 
 from ...arrays import AnyArray, PerMember
 from ...engine import Orbit, Run
+from ...linalg import root
 from .batches import LONG, SHORT, Batches, recorded
 
 #: Two signs of correlation, each from where it starts to count to where it counts in full: that between neighbouring
 #: long batches, and the variance by the long batches over that by the short. Chance seldom gets far into either.
+#: All these numbers are empirical. experiments/calibration.py sets the bars that they give beside the real scatter.
 _NEIGHBOURS, _RISE = (0.4, 0.8), (1.3, 1.7)
 #: A run takes part of its wandering for its mean. So among 20 batches a power law's correlation is this many times what
 #: it seems, and a large one can't be measured.
@@ -42,21 +44,16 @@ def recorded_bars(run: Run, growth: PerMember, stops: np.ndarray) -> Bars:
         return _bars(recorded(growth, stops, LONG, run.xp), recorded(growth, stops, SHORT, run.xp), run.dt, run.xp)
 
 
-def root(squares: AnyArray, xp: ModuleType) -> AnyArray:
-    """The square root, with a derivative of 0 at 0."""
-    return xp.where(squares == 0, 0, xp.sqrt(xp.where(squares == 0, 1, squares)))
-
-
 def _bars(long: Batches, short: Batches, dt: float, xp: ModuleType) -> Bars:
     finite = long.growth != -np.inf
     assert long.neighbours is not None
-    n, many, steps = (a[:, None].astype(long.squares.dtype) for a in (long.count, short.count, long.steps))
-    squares, jumps, finer = (xp.where(finite, part.squares, 0) for part in (long, long.neighbours, short))
-    variance, finer = squares / xp.maximum(n - 1, 1), finer / xp.maximum(many - 1, 1)
+    n, n_short, steps = (a[:, None].astype(long.squares.dtype) for a in (long.count, short.count, long.steps))
+    squares, jumps, short_squares = (xp.where(finite, part.squares, 0) for part in (long, long.neighbours, short))
+    variance, short_variance = squares / xp.maximum(n - 1, 1), short_squares / xp.maximum(n_short - 1, 1)
     with np.errstate(all="ignore"):
         # Von Neumann's ratio: among independent batches, the jumps and the scatter have the same mean square.
         correlation = 1 - jumps / xp.where(squares > 0, squares, 1)
-        rise = variance / xp.where(finer > 0, finer, 1)
+        rise = variance / xp.where(short_variance > 0, short_variance, 1)
         belief = xp.maximum(_ramp(correlation, *_NEIGHBOURS, xp), _ramp(rise, *_RISE, xp))
         widening = _widening(xp.clip(_UNSEEN * belief * correlation, 0, _MOST_CORRELATION), xp.maximum(n, 2), xp)
         plain = root(variance / xp.maximum(steps, 1), xp) / abs(dt)

@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ...arguments import is_traced, real_array, whole
+from ...arrays import Parameters, Scalar, State
 from ...engine import Settings, Status, analysis, check_fits, one_blas_thread
+from ...linalg import in_turn, oriented
 from ...precision import resolve_dtype
 from ...systems import Delay, Frozen, Map, System, freeze
 from ..display import Table, exponent_table
@@ -65,7 +67,7 @@ def instantaneous(
         raise ValueError(f"k is {k}, but the state has {size} components, so there are at most {size} vectors.")
     check_fits(math.prod(shape) * size * (k + 2) * dtype.itemsize, "Take fewer states, or a smaller k.")
     frozen, varying = freeze(system, size, dtype, at=(x, t))
-    own = [values[system.member_numbers(shape)] for values in varying]
+    own = [values[system.member_numbers(shape).reshape(shape)] for values in varying]
     x, t = jnp.broadcast_to(x, (*shape, size)), jnp.broadcast_to(t, shape)
     with one_blas_thread():
         exponents, vectors, ok = jax.block_until_ready(_all_states(frozen, own, x, t, k))
@@ -85,23 +87,15 @@ def instantaneous(
 
 
 @eqx.filter_jit
-def _all_states(frozen: Frozen, own: list[Any], x: Array, t: Array, k: int) -> tuple[Array, Array, Array]:
-    def one(given: Any) -> tuple[Array, Array, Array]:
-        own, x, t = given
+def _all_states(frozen: Frozen, own: Parameters, x: Array, t: Array, k: int) -> tuple[Array, Array, Array]:
+    def one(own: Parameters, x: State, t: Scalar) -> tuple[Array, Array, Array]:
         finite = jnp.isfinite(x).all()
         jacobian = jax.jacfwd(frozen.member(own).right_side)(jnp.where(finite, x, 1), t)
         ok = finite & jnp.isfinite(jacobian).all()
         exponents, vectors = _principal(frozen.kind is Map, jnp.where(ok, jacobian, 0))
         return jnp.where(ok, exponents[:k], np.nan), jnp.where(ok, vectors[:, :k], np.nan), ok
 
-    # The batches are equal, by repeating a few states: a remainder would run beside the others, and two batched
-    # LAPACK calls at once can deadlock XLA's thread pool.
-    size = x.shape[-1]
-    batches = -(-t.size // max(1, _BATCH // size**2))
-    members = jnp.arange(batches * -(-t.size // batches)).reshape(batches, -1) % t.size
-    given = jax.tree.map(lambda leaf: leaf[members], (own, x.reshape(-1, size), t.ravel()))
-    results = jax.lax.map(jax.vmap(one), given)
-    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[: t.size].reshape(t.shape + leaf.shape[2:]), results)
+    return in_turn(one, t.shape, max(1, _BATCH // x.shape[-1] ** 2), own, x, t)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -112,8 +106,7 @@ def _principal(discrete: bool, jacobian: Array) -> tuple[Array, Array]:
     else:
         ascending, columns = jnp.linalg.eigh((jacobian + jacobian.T) / 2)
         exponents, vectors = ascending[::-1], columns[:, ::-1]
-    largest = jnp.take_along_axis(vectors, jnp.abs(vectors).argmax(0)[None], 0)
-    return exponents, vectors * jnp.sign(largest)
+    return exponents, oriented(vectors)
 
 
 @_principal.defjvp
@@ -125,8 +118,7 @@ def _principal_jvp(discrete: bool, primals: Any, tangents: Any) -> Any:
     coupling = (coupling + coupling.T) / 2
     levels = jnp.exp(2 * exponents) / 2 if discrete else exponents
     gaps = levels[None] - levels[:, None]
-    distinct = jnp.abs(gaps) > 64 * jnp.finfo(gaps.dtype).eps * jnp.maximum(
-        jnp.abs(levels[None]), jnp.abs(levels[:, None])
-    )
+    sizes = jnp.maximum(jnp.abs(levels[None]), jnp.abs(levels[:, None]))
+    distinct = jnp.abs(gaps) > 64 * jnp.finfo(gaps.dtype).eps * sizes
     rates = jnp.diagonal(coupling) / (jnp.where(levels > 0, 2 * levels, np.inf) if discrete else 1)
     return (exponents, vectors), (rates, vectors @ (coupling / jnp.where(distinct, gaps, np.inf)))

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -36,11 +35,12 @@ class Mean(Result):
     def table(self) -> Table:
         exponents, bars, count = (np.asarray(field) for field in (self.exponents, self.stderr, self.count))
         total = self.settings.get("orbits", 0)
-        notes = [f"left out: {total - count.sum()} of {total} orbits, which failed"] * bool(count.sum() < total)
-        notes += [ONE_ORBIT] * bool((count == 1).any())
+        notes = [f"left out: {total - count.sum()} of {total} orbits, which failed"] if count.sum() < total else []
+        if (count == 1).any():
+            notes.append(ONE_ORBIT)
         if not count.ndim:
-            rows = [(str(i), f"{exponents[i]:.6g}", f"± {bar:.1e}") for i, bar in enumerate(bars)] * bool(count)
-            return Table(("", "mean", "stderr"), rows, [f"orbits: {count}", *notes])
+            rows = [(str(i), f"{exponents[i]:.6g}", f"± {bar:.1e}") for i, bar in enumerate(bars)]
+            return Table(("", "mean", "stderr"), rows if count else [], [f"orbits: {count}", *notes])
         systems, pairs = Systems(self), np.stack([exponents, bars], -2).reshape(count.size, 2, -1)
         label = systems.label if systems.count == count.size else lambda i: {"system": str(i)}
         cells = [label(i) | with_bars(*pair) for i, pair in enumerate(pairs)]
@@ -56,7 +56,7 @@ def mean_of(result: Any) -> Mean:
             "This is one process's part of the ensemble, so its mean would leave out the others' orbits. Save the "
             "result in every process, and take the mean of what jl.load gives."
         )
-    xp: Any = jnp if is_traced(result) else np
+    xp = jnp if is_traced(result) else np
     swept = settings.get("swept", ())
     systems = np.shape(result.parameters[swept[0]])[:1] if swept else ()
     if np.ndim(result.times) > 1 and swept:
@@ -65,8 +65,7 @@ def mean_of(result: Any) -> Mean:
         settings.pop("names", None)
     ok, status = (xp.asarray(field).reshape(-1, *systems) for field in (result.ok, result.status))
     values, own = (xp.asarray(field).reshape(*ok.shape, -1) for field in (result.exponents, result.stderr))
-    fields = dict(zip(("exponents", "stderr"), mean_and_bar(values, own, ok, xp), strict=True))
-    count = ok.sum(0)
-    fields |= {"count": count, "ok": count > 0, "status": status.min(0)}
+    (mean, bar), count = mean_and_bar(values, own, ok, xp), ok.sum(0)
+    fields = {"exponents": mean, "stderr": bar, "count": count, "ok": count > 0, "status": status.min(0)}
     settings["orbits"] = ok.size
-    return Mean(**jax.tree.map(as_result, fields), parameters=result.parameters, settings=Settings(settings))
+    return Mean(**as_result(fields), parameters=result.parameters, settings=Settings(settings))

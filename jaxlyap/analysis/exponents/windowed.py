@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ...arguments import number, positive
 from ...arrays import Records
 from ...engine import Interval, Member, Options, Orbit, Probe, Run, Settings, analysis
+from ...precision import widest_float
 from ...systems import System
 from ..display import Own, Table, good, system_table
 from ..result import Result, finish
@@ -72,10 +73,8 @@ class _Length(Probe):
 
     def update(self, member: Member, orbit: Orbit, interval: Interval) -> Records:
         flat = interval.gain[0] == -jnp.inf
-        return {
-            "growth": orbit.memo["growth"] + jnp.where(flat, 0, interval.gain[0]),
-            "flat": orbit.memo["flat"] + flat,
-        }
+        growth = orbit.memo["growth"] + jnp.where(flat, 0, interval.gain[0])
+        return {"growth": growth, "flat": orbit.memo["flat"] + flat}
 
     def record(self, member: Member, orbit: Orbit) -> Records:
         return orbit.memo
@@ -97,9 +96,8 @@ def windowed(
     The vector needs time to turn to the most unstable direction: give a `transient`, or `basis=` from
     `backward_vectors`.
     """
-    with Run(
-        "windowed", system, x0, options, vectors=1, finest={"window": window, "stride": stride}, duration=t
-    ) as run:
+    finest = {"window": window, "stride": stride}
+    with Run("windowed", system, x0, options, vectors=1, finest=finest, duration=t) as run:
         steps, skipped = run.steps(t, "t"), run.steps(transient, "transient", or_zero=True)
         width, spacing = run.steps(window, "window"), run.steps(window if stride is None else stride, "stride")
         if width > steps:
@@ -107,9 +105,8 @@ def windowed(
         run.check_output(2 * ((steps - width) // spacing + 1), 2)
         starts = skipped + np.arange(0, steps - width + 1, spacing)
         stops = np.union1d(starts, starts + width)
-        orbit = run.start()
-        orbit = orbit._replace(memo={"growth": orbit.growth[:, 0], "flat": orbit.status})
-        orbit, records = run.advance(_Length(), orbit, run.schedule(stops))
+        memo = {"growth": run.each(np.zeros((), widest_float())), "flat": run.each(np.int32(0))}
+        orbit, records = run.advance(_Length(), run.start(memo), run.schedule(stops))
         first, last = (np.searchsorted(stops, edge) for edge in (starts, starts + width))
         growth, flat = (records[name][:, last] - records[name][:, first] for name in ("growth", "flat"))
         values = run.masked(run.xp.where(flat > 0, -np.inf, growth / run.length(width)), orbit).astype(run.dtype)
@@ -121,7 +118,8 @@ def windowed_of(result: Any, window: float, stride: float | None = None) -> Wind
     unit, t = result.settings["save_every"], result.settings["t"]
     window = positive(window, "window")
     stride = window if stride is None else positive(stride, "stride")
-    (width, spacing), whole = (int(length / unit + 0.5) for length in (window, stride)), int(t / unit + 1e-6)
+    width, spacing = int(window / unit + 0.5), int(stride / unit + 0.5)
+    whole = int(t / unit + 1e-6)  # a last, shorter gap between samples is left out
     if not 0 < width <= whole or not spacing:
         raise ValueError(
             f"window is {window:g} and stride is {stride:g}, but the CLVs were saved every {unit:g} for a time {t:g}. "

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, Unpack
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ...arguments import is_traced, nearest, real_array, whole
-from ...arrays import Scalar
-from ...engine import Interval, Member, Options, Orbit, Run, Status, analysis
+from ...arrays import AnyArray
+from ...engine import Options, Run, Status, analysis
 from ...systems import Batch, System, sweep
 from ...systems.base import named_leaves
 from ..display import Table, good, percentile
@@ -18,7 +18,7 @@ from ..result import Result, finish
 from .fli import PeakGrowth
 from .ftle import Stretch, follow_stretch, stretching
 from .gali import Volume
-from .indicator import Gauge, follow, verdict_table
+from .indicator import Gauge, checked_threshold, follow, values_of, verdict_table
 from .megno import MeanGrowth
 from .sali import Alignment
 
@@ -47,18 +47,14 @@ class ChaosMap(Result):
         name, order = self.settings["indicator"], self.settings["k"]
         name = {"exponent": name, "gali": f"GALI{order}"}.get(name, name.upper())
         header, rows, notes = verdict_table(self, name, self.values, pooled=True)
-        if name == "FTLE" and len(values := good(self, self.values)):  # a short run's verdicts say little
+        values = good(self, self.values)
+        if name == "FTLE" and len(values):  # a short run's verdicts say little
             header, rows = ("least FTLE", "median", "largest"), [[f"{x:.4g}" for x in percentile(values, [0, 50, 100])]]
             notes = [note for note in notes if not note.startswith("undecided")]
         axes = [(self.settings[f"{axis}_label"], np.asarray(getattr(self, axis))) for axis in "xy"]
         ranges = ", ".join(f"{label} from {values[0]:g} to {values[-1]:g}" for label, values in axes if len(values))
         forbidden = np.size(self.allowed) - np.count_nonzero(self.allowed)
-        return Table(header, rows, [ranges + f"; {forbidden} forbidden points" * bool(forbidden), *notes])
-
-
-class _Rate(Gauge):
-    def measure(self, member: Member, orbit: Orbit, interval: Interval) -> tuple[PyTree, Scalar]:
-        return (), orbit.growth[0] / (self.elapsed(orbit) * jnp.abs(member.setup.dt))
+        return Table(header, rows, [f"{ranges}; {forbidden} forbidden points" if forbidden else ranges, *notes])
 
 
 class _Choice(NamedTuple):
@@ -72,7 +68,7 @@ INDICATORS = {
     "gali": _Choice(Volume, 2, 1e-14),
     "megno": _Choice(MeanGrowth, 1, 10.0),
     "fli": _Choice(PeakGrowth, 1, 30.0),
-    "exponent": _Choice(_Rate, 1, None),
+    "exponent": _Choice(Gauge, 1, None),
     "ftle": _Choice(Stretch, 1, None),
 }
 
@@ -117,10 +113,10 @@ def chaos_map(
     if swept:
         system = _over_parameters(system, swept)
 
-    manner: dict[str, Any] = {"options": options, "backward": bool(backward)}
-    manner = stretching(backward, options) if gauge is Stretch else manner
+    manner = stretching(backward, options) if gauge is Stretch else {"options": options, "backward": bool(backward)}
     with Run("chaos_map", system, x0, vectors=vectors, finest={"t": t}, **manner) as run:
-        if len(shape := run.whole_shape) not in (1, 2):
+        shape = run.whole_shape
+        if len(shape) not in (1, 2):
             raise ValueError(
                 f"The orbits have shape {shape}, but a chaos map takes a grid or a line of them: x0 of shape "
                 "(ny, nx, N), a batch of systems, or parameters={name: values, ...}."
@@ -128,17 +124,21 @@ def chaos_map(
         spanned = len(swept) == 2 and system.shape == shape
         axes = list(swept.items()) if spanned else [_axis(system, x0, shape, i) for i in (-1, -2)]
         (x_label, x), (y_label, y) = axes
-        run.settings |= {"indicator": indicator, "x_label": x_label, "y_label": y_label}
+        run.note(indicator=indicator, x_label=x_label, y_label=y_label)
+        steps, skipped = run.steps(t, "t"), run.steps(transient, "transient", or_zero=True)
 
         allowed = run.xp.isfinite(run.x0).all(-1)
         status = run.xp.where(allowed, np.int32(Status.OK), np.int32(Status.FORBIDDEN))
         if gauge is Stretch:
-            orbit, fields, exponents, _ = follow_stretch(run, t, transient, status)
-            fields["value"] = exponents[:, 0]
+            orbit, verdict, exponents, _ = follow_stretch(run, steps, skipped, status)
+            values = exponents[:, 0]
         else:
-            orbit, _, fields, *_ = follow(run, gauge, t, limit, transient, 0, start=run.start()._replace(status=status))
-        fields["values"] = fields.pop("value")
-        return finish(ChaosMap, run, orbit, {"x": x, "y": y}, **fields, allowed=allowed)
+            run.note(samples=0)
+            start, schedule = run.start()._replace(status=status), run.schedule(steps).unrecorded()
+            orbit, _, verdict = follow(run, gauge, start, skipped, schedule, checked_threshold(run, gauge, limit))
+            readings = orbit.growth[:, 0] / run.length(steps) if indicator == "exponent" else orbit.memo.reading
+            values = values_of(run, gauge, run.masked(readings, orbit))
+        return finish(ChaosMap, run, orbit, {"x": x, "y": y}, values=values, **verdict, allowed=allowed)
 
 
 class _Grid(Batch):
@@ -154,7 +154,7 @@ class _Grid(Batch):
         return np.broadcast_to(np.arange(self.size).reshape(self.shape), shape).ravel()
 
 
-def _over_parameters(system: System, swept: dict[str, Any]) -> System:
+def _over_parameters(system: System, swept: dict[str, AnyArray]) -> System:
     if not isinstance(system, System) or system.shape:
         raise TypeError(f"parameters makes a batch from one system, but it was given {system!r}.")
     if len(swept) > 2 or any(values.ndim != 1 for values in swept.values()):
@@ -167,7 +167,7 @@ def _over_parameters(system: System, swept: dict[str, Any]) -> System:
     return _Grid(flat.first, flat.varying, flat.size, flat.dt, flat.tau, len(grids[0]))
 
 
-def _axis(system: System, x0: Any, shape: tuple[int, ...], axis: int) -> tuple[str, Any]:
+def _axis(system: System, x0: Any, shape: tuple[int, ...], axis: int) -> tuple[str, np.ndarray]:
     """The name and values of the first parameter or coordinate that varies along this axis alone; else the index."""
     if len(shape) < -axis:
         return "", np.zeros(0)

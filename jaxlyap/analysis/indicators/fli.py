@@ -8,8 +8,7 @@ from jaxtyping import ArrayLike, PyTree
 from ...arrays import Scalar
 from ...engine import Interval, Member, Options, Orbit, Run, analysis
 from ...systems import System
-from ..result import finish
-from .indicator import Gauge, Indicator, follow
+from .indicator import Gauge, Indicator, indicate
 
 
 class Fli(Indicator):
@@ -41,5 +40,4 @@ def fli(
     are those of `sali`, except that FLI rises to its threshold, and by default has none.
     """
     with Run("fli", system, x0, options, vectors=1, finest={"t": t, "save_every": save_every}) as run:
-        orbit, times, fields, *_ = follow(run, PeakGrowth, t, threshold, transient, samples, save_every)
-        return finish(Fli, run, orbit, {"times": times}, **fields)
+        return indicate(Fli, run, PeakGrowth, t, threshold, transient, samples, save_every)

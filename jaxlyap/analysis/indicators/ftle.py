@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ...arguments import number
-from ...arrays import PerMember, Scalar
-from ...engine import Interval, Member, Options, Orbit, Run, analysis
-from ...linalg import Graded, positive_qr, singular
+from ...arrays import PerMember, Records, Scalar
+from ...engine import Interval, Member, Options, Orbit, Run, Status, analysis
+from ...linalg import Graded, oriented, positive_qr, singular
 from ...systems import System
 from ..display import Table, exponent_table
 from ..result import Result, finish
@@ -33,7 +33,7 @@ class Ftle(Result):
     energy_error: Float[Array, "..."]
 
     def table(self) -> Table:
-        return exponent_table(self, ["backwards in time"] * self.settings["backward"])
+        return exponent_table(self, ["backwards in time"] if self.settings["backward"] else [])
 
 
 class Stretch(Gauge):
@@ -69,9 +69,10 @@ def ftle(
         transient: a time run first, in the same direction. The exponents and vectors are those of where it ends.
     """
     with Run("ftle", system, x0, finest={"t": t}, **stretching(backward, options)) as run:
-        run.settings["backward"] = run.dt < 0
-        orbit, fields, exponents, vectors = follow_stretch(run, t, transient)
-        state, error = run.masked(orbit.x, orbit), fields["energy_error"]
+        run.note(backward=run.dt < 0)
+        steps, skipped = run.steps(t, "t"), run.steps(transient, "transient", or_zero=True)
+        orbit, verdict, exponents, vectors = follow_stretch(run, steps, skipped, run.each(np.int32(Status.OK)))
+        state, error = run.masked(orbit.x, orbit), verdict["energy_error"]
         return finish(Ftle, run, orbit, {}, exponents=exponents, vectors=vectors, state=state, energy_error=error)
 
 
@@ -84,19 +85,17 @@ def stretching(backward: bool, options: Options) -> dict[str, Any]:
 
 
 def follow_stretch(
-    run: Run, t: float, transient: float, status: PerMember = None
-) -> tuple[Orbit, dict[str, Any], PerMember, PerMember]:
-    """The ensemble after a time `t`, its fields as an indicator's, its exponents, and their vectors."""
+    run: Run, steps: int, skipped: int, status: PerMember
+) -> tuple[Orbit, Records, PerMember, PerMember]:
+    """The ensemble after a transient and so many steps, its verdicts, its exponents, and their vectors."""
     # Given vectors are mixed, since the product is well conditioned only if none starts in an invariant subspace.
     basis = run.whole_basis() if run.basis is None else run.basis @ positive_qr(run.gaussian(run.k, run.k, 0), np)[0]
-    start = run.start(basis=basis)
-    start = start if status is None else start._replace(status=status)
-    orbit, _, fields, *_ = follow(run, Stretch, t, None, transient, 0, start=start)
-    del run.settings["threshold"], run.settings["samples"]
+    start = run.start(basis=basis)._replace(status=status)
+    orbit, _, verdict = follow(run, Stretch, start, skipped, run.schedule(steps).unrecorded())
     logs, vectors = map(run.xp.asarray, _decomposed(orbit.memo.own, basis, orbit.growth, orbit.status == 0))
-    rates, vectors = logs[:, : run.k] / run.settings["t"], vectors[..., : run.k]
+    rates, vectors = logs[:, : run.k] / run.length(steps), vectors[..., : run.k]
     rates, vectors = (run.masked(values.astype(run.dtype), orbit) for values in (rates, vectors))
-    return orbit, fields, rates, vectors
+    return orbit, verdict, rates, vectors
 
 
 @jax.jit
@@ -104,7 +103,5 @@ def follow_stretch(
 def _decomposed(product: Graded, basis: PerMember, growth: PerMember, ok: PerMember) -> tuple[PerMember, PerMember]:
     k = len(growth)
     logs, vectors = singular(Graded(jnp.where(ok, product.logs, 0), jnp.where(ok, product.rows, np.eye(k))))
-    vectors = basis @ vectors
-    signs = jnp.sign(jnp.take_along_axis(vectors, jnp.abs(vectors).argmax(0)[None], 0))
     # Each direction that a map has flattened is a singular value of exactly 0.
-    return jnp.where(np.arange(k) < (growth != -np.inf).sum(), logs, -np.inf), signs * vectors
+    return jnp.where(np.arange(k) < (growth != -np.inf).sum(), logs, -np.inf), oriented(basis @ vectors)

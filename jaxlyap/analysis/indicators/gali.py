@@ -10,11 +10,10 @@ from jaxtyping import Array, ArrayLike, Float
 from ...arguments import whole
 from ...arrays import PerMember, Scalar, Triangle
 from ...engine import Interval, Member, Options, Orbit, Run, analysis
-from ...linalg import SMALL
+from ...linalg import times
 from ...systems import System
 from ..display import Table, good
-from ..result import finish
-from .indicator import Gauge, Indicator, follow, verdict_table
+from .indicator import Gauge, Indicator, indicate, verdict_table
 
 
 class Gali(Indicator):
@@ -56,10 +55,9 @@ class Volume(Gauge):
 
     def measure(self, member: Member, orbit: Orbit, interval: Interval) -> tuple[_Frame, Scalar]:
         r, (vectors, log_volume) = interval.r, orbit.memo.own
-        k = len(r)
-        vectors = r @ vectors if k > SMALL else sum(r[:, j, None] * vectors[None, j] for j in range(k))
+        vectors = times(r, vectors)
         shrink = 1 / jnp.sqrt(jnp.sum(vectors * vectors, 0))
-        diagonal = jnp.where(np.eye(k, dtype=bool), r, 0).sum(0)
+        diagonal = jnp.where(np.eye(len(r), dtype=bool), r, 0).sum(0)
         log_volume += jnp.log((diagonal * shrink)[1:]).sum().astype(log_volume.dtype)
         return _Frame(vectors * shrink[None], log_volume), log_volume
 
@@ -85,5 +83,4 @@ def gali(  # type: ignore[misc]
     """
     order = whole(k, "k", least=2)
     with Run("gali", system, x0, options, vectors=order, finest={"t": t, "save_every": save_every}) as run:
-        orbit, times, fields, logs, log = follow(run, Volume, t, threshold, transient, samples, save_every)
-        return finish(Gali, run, orbit, {"times": times}, **fields, log_values=logs, log_value=log)
+        return indicate(Gali, run, Volume, t, threshold, transient, samples, save_every)

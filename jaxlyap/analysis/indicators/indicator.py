@@ -1,6 +1,6 @@
 """What the chaos indicators share: their result, their sampling, and how an orbit reaches a verdict and stops."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ...arguments import positive
-from ...arrays import Flag, Integer, PerMember, Records, Scalar
-from ...engine import Interval, Member, Orbit, Probe, Run, every, history_length, logarithmic
-from ..display import Own, Table, good, system_table
-from ..result import Result
+from ...arrays import AnyArray, Flag, Integer, PerMember, Records, Scalar
+from ...engine import Interval, Member, Orbit, Probe, Run, Schedule, every, history_length, logarithmic
+from ..display import Own, Table, energy_note, good, system_table
+from ..result import Result, finish
 
-#: Gains in ln|w| over the last half to three quarters of a run. Growth like t² stays below the first.
+#: Gains in ln|w| over the last half to three quarters of a run. Growth like t² gains at most ln 16 = 2.8 there, and so
+#: stays below the first. The second, like the two numbers below, is an empirical margin.
 _LIKELY, _CERTAIN = 3, 12
 #: An orbit that has reached its threshold with its growth in doubt goes on for at most this many times as long.
 _PATIENCE = 64
@@ -54,32 +55,31 @@ def verdicts(result: Any) -> dict[str, np.ndarray]:
     return {"chaotic": chaotic, "undecided": undecided, "no chaos seen": np.asarray(result.ok) & ~chaotic & ~undecided}
 
 
-def verdict_table(result: Any, name: str, values: Any, *, pooled: bool = False) -> Table:
+def verdict_table(result: Any, name: str, values: AnyArray, *, pooled: bool = False) -> Table:
     """An indicator's final value and verdict for one orbit, or their summary for each verdict in an ensemble.
 
     Each system of a sweep gets a row, unless they are to be `pooled`.
     """
-    final = values
-
-    def cells(own: Own) -> dict[str, str]:
-        counts = {verdict: str(own(orbits).sum()) for verdict, orbits in verdicts(result).items()}
-        return {f"median {name}": f"{np.median(own(final)):.4g}"} | counts
-
-    values, stops, errors = (good(result, field) for field in (values, result.stop_time, result.energy_error))
-    found, rows = {verdict: good(result, orbits) for verdict, orbits in verdicts(result).items()}, []
-    for verdict, chosen in found.items():
-        if chosen.any():
-            stop = np.median(stops[chosen])
-            count = [f"{chosen.sum()} ({chosen.mean():.1%})"] * bool(np.ndim(result.ok))
-            rows.append((verdict, *count, f"{np.median(values[chosen]):.4g}", f"{stop:.6g}" if stop < np.inf else "-"))
-    header = ("orbits", f"median {name}", "median stop time") if np.ndim(result.ok) else (name, "stop time")
-    notes = [f"energy error: {errors.max():.1e}"] if errors.size and np.isfinite(errors).all() else []
+    found, notes = verdicts(result), energy_note(result)
     if found["undecided"].any():
         short = "short of the threshold" if result.settings.get("threshold") else "too little to be sure"
         notes.insert(0, f"undecided: growing exponentially, but {short}; run for longer")
     elif result.undecided is None:
         notes.insert(0, "the file doesn't say which orbits were undecided, so they count as no chaos seen")
-    return (not pooled and system_table(result, cells, notes)) or Table(("verdict", *header), rows, notes)
+
+    def cells(own: Own) -> dict[str, str]:
+        counts = {verdict: str(own(orbits).sum()) for verdict, orbits in found.items()}
+        return {f"median {name}": f"{np.median(own(values)):.4g}"} | counts
+
+    def row(verdict: str) -> tuple[str, ...]:
+        chosen = good(result, found[verdict])
+        value, stop = (np.median(good(result, field)[chosen]) for field in (values, result.stop_time))
+        count = [f"{chosen.sum()} ({chosen.mean():.1%})"] if np.ndim(result.ok) else []
+        return verdict, *count, f"{value:.4g}", f"{stop:.6g}" if stop < np.inf else "-"
+
+    by_system = None if pooled else system_table(result, cells, notes)
+    header = ("orbits", f"median {name}", "median stop time") if np.ndim(result.ok) else (name, "stop time")
+    return by_system or Table(("verdict", *header), [row(v) for v in found if good(result, found[v]).any()], notes)
 
 
 class Envelope(NamedTuple):
@@ -102,7 +102,7 @@ class Envelope(NamedTuple):
         return Envelope(peak, noted_at, newer, older, jnp.maximum(self.best_gain, growth - older))
 
 
-class Watch(NamedTuple):
+class Memo(NamedTuple):
     """A gauge's memo: its own part, its reading, the steps that it took to the threshold (or 0), and the growth."""
 
     own: PyTree
@@ -114,7 +114,10 @@ class Watch(NamedTuple):
 
 
 class Gauge(Probe):
-    """An indicator in the loop. Its reading stands still once it has passed `limit`, which may be NaN for never."""
+    """An indicator in the loop. Its reading stands still once it has passed `limit`, which may be NaN for never.
+
+    This base has no reading, and only tells whether the first vector grows exponentially.
+    """
 
     stops_early: ClassVar[bool] = True
     #: Whether the indicator falls to its threshold, and is read as a logarithm; otherwise it rises.
@@ -131,22 +134,23 @@ class Gauge(Probe):
 
     def measure(self, member: Member, orbit: Orbit, interval: Interval) -> tuple[PyTree, Scalar]:
         """The gauge's own memo and its reading, after an interval."""
-        raise NotImplementedError
+        return (), orbit.memo.reading
 
     def elapsed(self, orbit: Orbit) -> Scalar:
         """The steps since the transient, as a wide float."""
         return (orbit.steps - self.origin).astype(orbit.growth.dtype)
 
-    def update(self, member: Member, orbit: Orbit, interval: Interval) -> Watch:
-        watch, steps = orbit.memo, orbit.steps - self.origin
+    def update(self, member: Member, orbit: Orbit, interval: Interval) -> Memo:
+        memo, steps = orbit.memo, orbit.steps - self.origin
         own, reading = self.measure(member, orbit, interval)
-        beyond, earlier = reading <= self.limit if self.falls else reading >= self.limit, watch.reached > 0
-        reached = jnp.where(beyond & ~earlier, steps, watch.reached)
-        envelope = watch.envelope.after(steps, jax.lax.stop_gradient(orbit.growth[0]))
+        beyond = reading <= self.limit if self.falls else reading >= self.limit
+        earlier = memo.reached > 0
+        reached = jnp.where(beyond & ~earlier, steps, memo.reached)
+        envelope = memo.envelope.after(steps, jax.lax.stop_gradient(orbit.growth[0]))
         long_enough = self.elapsed(orbit) >= _PATIENCE * reached.astype(orbit.growth.dtype)
         decided = (reached > 0) & ((envelope.best_gain > _CERTAIN) | long_enough)
-        survived = watch.survived + decided.astype(reached.dtype)
-        return Watch(own, jnp.where(earlier, watch.reading, reading), reached, envelope, survived)
+        survived = memo.survived + decided.astype(reached.dtype)
+        return Memo(own, jnp.where(earlier, memo.reading, reading), reached, envelope, survived)
 
     def record(self, member: Member, orbit: Orbit) -> Records:
         return {"readings": orbit.memo.reading}
@@ -155,71 +159,83 @@ class Gauge(Probe):
         return orbit.memo.survived > _GRACE
 
 
-class Followed(NamedTuple):
-    """A finished run of a gauge: the ensemble, the sample times, and the per-orbit fields of an `Indicator`."""
-
-    orbit: Orbit
-    times: np.ndarray
-    fields: dict[str, Any]
-    #: The readings behind `values` and `value`.
-    readings: PerMember
-    reading: PerMember
+def checked_threshold(run: Run, kind: type[Gauge], threshold: float | None) -> float | None:
+    """The keyword, with None for never. It is kept in the settings."""
+    if threshold is not None:
+        threshold = positive(threshold, "threshold", or_zero=kind.falls) or None
+    if kind.falls and threshold is not None and threshold >= 1:
+        raise ValueError(f"threshold is {threshold:g}, but {run.title} falls from about 1, so it must be below 1.")
+    run.note(threshold=threshold)
+    return threshold
 
 
 def follow(
+    run: Run, kind: type[Gauge], start: Orbit, skipped: int, schedule: Schedule, threshold: float | None = None
+) -> tuple[Orbit, PerMember, Records]:
+    """Run a transient of `skipped` steps, start the vectors afresh, and follow a gauge through a schedule.
+
+    Returns the ensemble, the readings at the schedule's stops, and the fields that give each orbit's verdict.
+    """
+    zero, none = start.growth[:, 0], start.steps
+    memo = Memo(kind.begin(run, zero), zero, none, Envelope(zero, none, zero, zero, zero), none)
+    limit = np.nan if threshold is None else threshold
+
+    def gauge(origin: int, limit: float) -> Gauge:
+        return kind(np.asarray(origin, none.dtype), np.asarray(np.log(limit) if kind.falls else limit, zero.dtype))
+
+    run.expect(skipped + schedule.length)
+    orbit = run.skip(gauge(0, np.nan), start._replace(memo=memo), skipped)._replace(basis=start.basis, memo=memo)
+    orbit, records = run.advance(gauge(skipped, limit), orbit, schedule)
+
+    envelope, reached, ok = orbit.memo.envelope, orbit.memo.reached > 0, orbit.status == 0
+    certain = envelope.best_gain > _CERTAIN
+    growing = certain | (orbit.growth[:, 0] > envelope.older + _LIKELY)
+    enough = certain if threshold is None else reached
+    stop_time = run.xp.where(reached, run.time(skipped + orbit.memo.reached.astype(zero.dtype)), np.inf)
+    verdict = {
+        "stop_time": run.masked(stop_time, orbit),
+        "chaotic": ok & growing & enough,
+        "undecided": ok & growing & ~enough,
+        "energy_error": run.masked(run.energy_error(orbit), orbit),
+    }
+    return orbit, records["readings"], verdict
+
+
+def values_of(run: Run, kind: type[Gauge], readings: PerMember) -> PerMember:
+    """The indicator, from its gauge's readings. One that is NaN puts no NaN into the derivatives."""
+    if kind.falls:
+        missing = run.xp.isnan(readings)
+        readings = run.xp.where(missing, np.nan, run.xp.exp(run.xp.where(missing, 0, readings)))
+    return readings.astype(run.dtype)
+
+
+R = TypeVar("R", bound=Indicator)
+
+
+def indicate(
+    result: type[R],
     run: Run,
     kind: type[Gauge],
     t: float,
     threshold: float | None,
     transient: float,
-    samples: int | None = None,
-    save_every: float | None = None,
-    *,
-    start: Orbit | None = None,
-) -> Followed:
-    """Take a run's ensemble through a transient, start its vectors afresh, and follow an indicator for a time `t`."""
-    xp, steps, skipped = run.xp, run.steps(t, "t"), run.steps(transient, "transient", or_zero=True)
+    samples: int | None,
+    save_every: float | None,
+) -> R:
+    """An indicator against time. A `result` that has the fields for them gets the gauge's logarithms too."""
+    steps, skipped = run.steps(t, "t"), run.steps(transient, "transient", or_zero=True)
     stops = _sample_steps(run, steps, samples, save_every)
-    threshold = None if threshold is None else positive(threshold, "threshold", or_zero=kind.falls) or None
-    if kind.falls and threshold is not None and threshold >= 1:
-        raise ValueError(f"threshold is {threshold:g}, but {run.title} falls from about 1, so it must be below 1.")
-    run.settings["threshold"] = threshold
-    limit = np.nan if threshold is None else np.log(threshold) if kind.falls else threshold
-    run.expect(skipped + steps)
-
-    start = run.start() if start is None else start
-    zero, none = start.growth[:, 0], start.steps
-    watch = Watch(kind.begin(run, zero), zero, none, Envelope(zero, none, zero, zero, zero), none)
-
-    def gauge(origin: int, limit: float) -> Gauge:
-        return kind(np.asarray(origin, none.dtype), np.asarray(limit, zero.dtype))
-
-    orbit = run.skip(gauge(0, np.nan), start._replace(memo=watch), skipped)._replace(basis=start.basis, memo=watch)
     schedule = run.schedule(stops) if len(stops) else run.schedule(steps).unrecorded()
-    orbit, records = run.advance(gauge(skipped, limit), orbit, schedule)
+    orbit, readings, fields = follow(run, kind, run.start(), skipped, schedule, checked_threshold(run, kind, threshold))
 
-    watch = orbit.memo
-    reached = watch.reached > 0
-    last, grid = xp.where(reached, watch.reached, steps)[:, None], stops[None]
-    readings = xp.where(grid < last, records["readings"], xp.where(grid == last, watch.reading[:, None], np.nan))
-    readings, reading = run.masked(readings, orbit), run.masked(watch.reading, orbit)
-    certain = watch.envelope.best_gain > _CERTAIN
-    likely = orbit.growth[:, 0] > watch.envelope.older + _LIKELY
-    undecided = likely & ~certain if threshold is None else (certain | likely) & ~reached
-    values = {"values": readings, "value": reading}
-    fields = {name: (_exp(v, xp) if kind.falls else v).astype(run.dtype) for name, v in values.items()} | {
-        "stop_time": run.masked(xp.where(reached, run.time(skipped + last[:, 0].astype(zero.dtype)), np.inf), orbit),
-        "chaotic": (orbit.status == 0) & (certain if threshold is None else reached & (certain | likely)),
-        "undecided": (orbit.status == 0) & undecided,
-        "energy_error": run.masked(run.energy_error(orbit), orbit),
-    }
-    return Followed(orbit, run.time(skipped + stops), fields, readings.astype(run.dtype), reading.astype(run.dtype))
-
-
-def _exp(logarithms: Any, xp: Any) -> Any:
-    """The exponential, with no NaN in the derivatives from the entries that are NaN."""
-    missing = xp.isnan(logarithms)
-    return xp.where(missing, np.nan, xp.exp(xp.where(missing, 0, logarithms)))
+    xp, memo = run.xp, orbit.memo
+    last = xp.where(memo.reached > 0, memo.reached, steps)[:, None]
+    readings = xp.where(stops[None] < last, readings, xp.where(stops[None] == last, memo.reading[:, None], np.nan))
+    for name, found in {"values": readings, "value": memo.reading}.items():
+        fields[name] = values_of(run, kind, run.masked(found, orbit))
+        if f"log_{name}" in result.__dataclass_fields__:
+            fields[f"log_{name}"] = run.masked(found, orbit).astype(run.dtype)
+    return finish(result, run, orbit, {"times": run.time(skipped + stops)}, **fields)
 
 
 def _sample_steps(run: Run, steps: int, samples: int | None, save_every: float | None) -> np.ndarray:

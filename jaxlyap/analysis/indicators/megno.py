@@ -7,8 +7,7 @@ from jaxtyping import ArrayLike
 from ...arrays import PerMember, Scalar
 from ...engine import Interval, Member, Options, Orbit, Run, analysis
 from ...systems import System
-from ..result import finish
-from .indicator import Gauge, Indicator, follow
+from .indicator import Gauge, Indicator, indicate
 
 
 class Megno(Indicator):
@@ -56,5 +55,4 @@ def megno(
     keywords are those of `sali`, except that MEGNO rises to its threshold, and by default has none.
     """
     with Run("megno", system, x0, options, vectors=1, finest={"t": t, "save_every": save_every}) as run:
-        orbit, times, fields, *_ = follow(run, MeanGrowth, t, threshold, transient, samples, save_every)
-        return finish(Megno, run, orbit, {"times": times}, **fields)
+        return indicate(Megno, run, MeanGrowth, t, threshold, transient, samples, save_every)

@@ -8,9 +8,8 @@ from jaxtyping import ArrayLike, PyTree
 from ...arrays import Scalar
 from ...engine import Interval, Member, Options, Orbit, Run, analysis
 from ...systems import System
-from ..result import finish
 from .gali import Volume
-from .indicator import Indicator, follow
+from .indicator import Indicator, indicate
 
 
 class Sali(Indicator):
@@ -50,5 +49,4 @@ def sali(
         save_every: the spacing of an even history, in place of `samples`.
     """
     with Run("sali", system, x0, options, vectors=2, finest={"t": t, "save_every": save_every}) as run:
-        orbit, times, fields, *_ = follow(run, Alignment, t, threshold, transient, samples, save_every)
-        return finish(Sali, run, orbit, {"times": times}, **fields)
+        return indicate(Sali, run, Alignment, t, threshold, transient, samples, save_every)

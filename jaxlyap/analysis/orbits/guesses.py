@@ -1,13 +1,11 @@
 """From guesses to orbits: the trial orbits that Newton's method starts from, in up to three stages."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...arrays import AnyArray, Integer, PerMember, Scalar
+from ...arrays import AnyArray, Flag, Integer, PerMember, Scalar
 from ...engine import Status
 from .newton import Goal, Nodes, Search, frees_period, solve, unstarted
 from .shooting import Equations, Shooter
@@ -16,7 +14,8 @@ Samples = Float[AnyArray, "samples N"]
 
 #: The guess as it is given; a near return of its orbit, if that failed; and the orbit's point nearest to the guess.
 _GIVEN, _RETURN, _PHASE = range(3)
-#: A near return is looked for within this many periods, and after this share of one, at least and at most.
+#: The numbers below are empirical. A near return is looked for within this many periods, and after this share of
+#: one, at least and at most.
 _SCOUTED, _SOONEST, _LATEST = 3, 0.6, 1.5
 #: A guess is followed until it is so many times farther out than it began; backwards, than it gets forwards.
 _FARTHEST = np.array([1e4, 10])
@@ -30,39 +29,41 @@ def search_from(shooter: Shooter, goal: Goal, given: PerMember, most: int) -> tu
     xp, equations = shooter.run.xp, Equations(shooter.run.equations, None, None)
     start, nobody = unstarted(shooter, goal.guess[:, None].repeat(shooter.count, 1), goal.period), goal.period < 0
 
-    def stage(state: Any) -> Any:
+    # One body serves all the stages, so that under a transform the search is compiled once.
+    def stage(state: tuple[Integer, Search, PerMember]) -> tuple[Integer, Search, PerMember]:
         number, search, pinned = state
+        first, returning, phasing = (number == name for name in (_GIVEN, _RETURN, _PHASE))
         found, x, period = search.status == 0, search.point.x, search.point.period
-        again = ~found & frees_period(equations, goal)
-        wanted = xp.where(number == _GIVEN, True, xp.where(number == _RETURN, again, found))
+        wanted = first | (returning & ~found & frees_period(equations, goal)) | (phasing & found)
         if not shooter.run.traced and not wanted.any():
             return number + 1, search, pinned
-        length = xp.where(number == _GIVEN, given is None, (number == _RETURN) * _SCOUTED) * shooter.count
-        paths = _followed(shooter, goal, wanted, length, number == _GIVEN)
+        periods = xp.where(first, int(given is None), xp.where(returning, _SCOUTED, 0))
+        paths = _followed(shooter, goal, wanted, periods * shooter.count, first)
         if equations.autonomous:
-            samples = shooter.shoot(x, period, (found & (number == _PHASE))[:, None], dense=True)[0].samples
+            samples = shooter.shoot(x, period, (phasing & found)[:, None], dense=True)[0].samples
             x, period = shooter.each(_trial, goal, paths, samples, period, xp.full(len(x), number))
         else:
             x, period = shooter.each(_joined, paths[:, :: shooter.samples]), goal.period
-        x = x if given is None else xp.where(number == _GIVEN, given, x)
-        new = solve(shooter, goal._replace(pinned=nobody | (number == _PHASE)), x, period, wanted, most)
-        better = (number == _GIVEN) | (new.status == Status.OK.value)
+        x = x if given is None else xp.where(first, given, x)
+        new = solve(shooter, goal._replace(pinned=nobody | phasing), x, period, wanted, most)
+        better = first | (new.status == Status.OK.value)
         spent = search.iterations + xp.maximum(new.iterations - 1, 0)
         search = jax.tree.map(lambda a, b: xp.where(better.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, search)
-        return number + 1, search._replace(iterations=spent), better & (number == _PHASE)
+        return number + 1, search._replace(iterations=spent), better & phasing
 
-    return shooter.loop(lambda state: state[0] <= _PHASE * equations.autonomous, stage, (0, start, nobody))[1:]
+    last = _PHASE if equations.autonomous else _GIVEN
+    return shooter.loop(lambda state: state[0] <= last, stage, (_GIVEN, start, nobody))[1:]
 
 
-def _followed(shooter: Shooter, goal: Goal, wanted: PerMember, length: Integer, both: Any) -> PerMember:
+def _followed(shooter: Shooter, goal: Goal, wanted: PerMember, length: Integer, both: Flag) -> PerMember:
     """Samples `(size, samples, 2, N)` over `length` segments from each guess: forwards, and perhaps backwards too."""
     run, xp, m, each = shooter.run, shooter.run.xp, shooter.count, shooter.samples
-    ways = np.arange(m) % 2
+    ways = np.arange(m) % 2  # of a shot's m segments, the first goes forwards and the second backwards
     reverses = not (shooter.discrete or run.equations.parts)
     used = (np.arange(m) == 0) | ((np.arange(m) == 1) & both & reverses)
     size, free = xp.abs(goal.guess).max(1)[:, None], frees_period(Equations(run.equations, None, None), goal)
 
-    def onwards(state: Any) -> Any:
+    def onwards(state: tuple[Integer, PerMember]) -> tuple[Integer, PerMember]:
         i, paths = state
         x = paths[:, i * each][:, ways]
         ahead = xp.maximum(size, xp.abs(xp.nan_to_num(x[:, 0])).max(1)[:, None])
@@ -87,12 +88,10 @@ def _trial(
     """An autonomous flow's trial orbit for a stage."""
     (m, each), samples = samples.shape[:2], samples.reshape(-1, samples.shape[-1])
     nearest = _distances(equations, samples, goal.guess).argmin()
-    trials = [
-        (_joined(equations, paths[: m * each + 1 : each]), goal.period),
-        _near_return(equations, paths[:, 0], m, goal.period) if frees_period(equations, goal) else None,
-        (jnp.roll(samples, -nearest, 0)[::each], period),
-    ]
-    return jax.tree.map(lambda *parts: jnp.stack(parts)[stage], *(trial or trials[0] for trial in trials))
+    joined = _joined(equations, paths[: m * each + 1 : each]), goal.period
+    returned = _near_return(equations, paths[:, 0], m, goal.period) if frees_period(equations, goal) else joined
+    rephased = jnp.roll(samples, -nearest, 0)[::each], period
+    return jax.tree.map(lambda *parts: jnp.stack(parts)[stage], joined, returned, rephased)
 
 
 def _distances(equations: Equations, first: AnyArray, second: AnyArray) -> AnyArray:

@@ -14,6 +14,9 @@ from ..result import as_result
 from .section import section
 from .trajectory import States
 
+#: An autonomous flow's `coordinate`, `value` and `direction`.
+Surface = tuple[int | str, float, int]
+
 _WAYS = {"unstable": 1, "stable": -1}
 #: The default length, beside the orbit's size; and by the bytes in a number, the farthest seed beside the length.
 _LENGTH, _NEAR = 10, {8: 1e-7, 4: 1e-4}
@@ -24,7 +27,7 @@ _GROUP = 2.0
 
 
 def manifold_points(
-    result: Any, system: System | None, which: str, surface: tuple[Any, ...], length: float | None, points: int
+    result: Any, system: System | None, which: str, surface: Surface, length: float | None, points: int
 ) -> Any:
     """What `PeriodicOrbit.manifold` returns."""
     if which not in _WAYS:
@@ -47,7 +50,8 @@ def manifold_points(
         raise ValueError("No periodic orbit was found, so there is no manifold.")
     column = 0 if way > 0 else -1
     growths = way * np.asarray(result.exponents)[..., column] * np.asarray(result.period)
-    if not (hyperbolic := (growths > _NEUTRAL) & (growths < np.inf)).any():
+    hyperbolic = (growths > _NEUTRAL) & (growths < np.inf)
+    if not hyperbolic.any():
         where = "outside the unit circle" if way > 0 else "inside the unit circle, other than 0"
         raise ValueError(f"There is no {which} manifold to follow, since no multiplier is clearly {where}.")
 
@@ -77,7 +81,7 @@ class _Sweep:
             self.options |= {"dt": way * settings["dt"], "integrator": settings["integrator"]}
 
     def points(
-        self, x: np.ndarray, vector: np.ndarray, growth: float, reach: float, points: int, surface: tuple[Any, ...]
+        self, x: np.ndarray, vector: np.ndarray, growth: float, reach: float, points: int, surface: Surface
     ) -> np.ndarray:
         """The seeds' distances span one period's `growth`, in the logarithm, so their images join up."""
         near = _NEAR[x.dtype.itemsize]
@@ -88,17 +92,17 @@ class _Sweep:
         # A complex vector spans a plane, in which the seeds go round by the golden angle.
         turns = np.exp(2.399963j * np.arange(each)) if vector.imag.any() else np.ones(each)
         offsets = (np.outer([1, -1], turns)[..., None] * vector).real
-        found = []
+        found, farthest = [], reach + np.abs(x).max() + (2 * np.pi if self.system.wrap else 0)
         for group in depths:
             seeds = x + reach * near * np.exp(-group)[..., None] * offsets
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", r"\d+ of \d+ orbits failed", LyapunovWarning)  # some may escape
                 states = self._crossings(seeds, self.period * (group.max() - math.log(near)) / growth, surface)
             states = states.swapaxes(1, 2).reshape(-1, states.shape[-1])
-            found.append(states[np.abs(states).max(1) <= reach + np.abs(x).max() + 2 * np.pi * bool(self.system.wrap)])
+            found.append(states[np.abs(states).max(1) <= farthest])
         return np.concatenate(found)
 
-    def _crossings(self, seeds: np.ndarray, t: float, surface: tuple[Any, ...]) -> np.ndarray:
+    def _crossings(self, seeds: np.ndarray, t: float, surface: Surface) -> np.ndarray:
         """Where the seeds `(2, count, N)` meet the section within a time `t`; NaN once they no longer do."""
         system, turns = self.system, math.ceil(t / self.period)
         starts = seeds if system.kind is Delay else System.unflatten(system, seeds)
@@ -110,6 +114,8 @@ class _Sweep:
         if system.driven:
             return np.asarray(section(system, starts, turns, period=self.period, **self.options).states)
         room = 2 * turns + 2
-        while (result := section(system, starts, room, *surface, t_max=t, **self.options)).count.max() == room:
+        while True:
+            result = section(system, starts, room, *surface, t_max=t, **self.options)
+            if result.count.max() < room:
+                return np.asarray(result.states)
             room *= 4
-        return np.asarray(result.states)

@@ -2,9 +2,11 @@
 
 Each step is a least-squares one of least length. So a conserved quantity, which makes an equation redundant, and a
 symmetry, which makes the orbit one of a family, need no treatment of their own.
+
+The numbers that steer a search are empirical, and none is derived. `_verdict` alone says whether an orbit was found.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +21,7 @@ from ...systems import Hamiltonian
 from .shooting import Equations, Shooter, Shot
 
 Nodes = Float[AnyArray, "m N"]
+T = TypeVar("T")
 
 #: A step moves a state by at most this share of its size, and the period by at most half that.
 _LONGEST_STEP = 0.5
@@ -26,8 +29,8 @@ _LONGEST_STEP = 0.5
 _PERIOD_RANGE = 5
 #: A search ends after this many steps without progress.
 _PATIENCE = 12
-#: The damping, as a share of the residual, at least.
-_LEAST_DAMPING = 1e-3
+#: The damping, as a share of the residual: at first, at least, and at least after the misfit has risen.
+_FIRST_DAMPING, _LEAST_DAMPING, _DAMPING_AFTER_RISE = 0.03, 1e-3, 0.1
 #: By the bytes in a number: the residual that always counts as closed, and the one that never does.
 _CLOSED = {8: (1e-10, 1e-5), 4: (3e-5, 1e-3)}
 #: A component's size counts as at least this share of the largest.
@@ -124,7 +127,7 @@ def _slopes(equations: Equations, goal: Goal, point: Point, sizes: State) -> tup
     """The misfit, and its derivatives and the extent's by the relative moves of the states and of the period."""
     drift = equations.velocities(point.ends) * point.period / len(point.x) if frees_period(equations, goal) else 0
 
-    def moved(move: AnyArray) -> Any:
+    def moved(move: AnyArray) -> tuple[tuple[AnyArray, Scalar], AnyArray]:
         shift = move[:-1].reshape(point.x.shape) * sizes
         ends = point.ends + jnp.einsum("mij,mj->mi", point.jacobians, shift) + drift * move[-1]
         found = misfit(equations, goal, point.x + shift, ends, sizes)
@@ -167,7 +170,7 @@ def unstarted(shooter: Shooter, x: PerMember, period: PerMember) -> Search:
     xp, x = shooter.run.xp, x.astype(widest_float())
     zero, count = xp.zeros(len(x), x.dtype), xp.zeros(len(x), np.int32)
     point = Point(x, period, x, xp.zeros((*x.shape, x.shape[-1]), x.dtype), zero)
-    return Search(point, x, period, count + _SEARCHING, count, zero + 0.03, zero, zero, zero + 1, count)
+    return Search(point, x, period, count + _SEARCHING, count, zero + _FIRST_DAMPING, zero, zero, zero + 1, count)
 
 
 def solve(shooter: Shooter, goal: Goal, x: PerMember, period: PerMember, wanted: PerMember, most: int) -> Search:
@@ -187,15 +190,35 @@ def solve(shooter: Shooter, goal: Goal, x: PerMember, period: PerMember, wanted:
 
 
 def _stepped(equations: Equations, search: Search, goal: Goal, shot: Shot, most: Integer) -> Search:
-    """Judge the trial that was just run, and make the next. Some rise in the misfit is let pass, since a search that
-    allows none crawls along a curved valley."""
-    (turns, (logs, rows)), basis, first = shot.cycle, equations.basis, search.iterations == 0
-    least, largest = _CLOSED[equations.frozen.state.dtype.itemsize]
+    """Judge the trial that was just run, make the next, and say whether the search is over."""
+    (turns, (logs, rows)), basis, dtype = shot.cycle, equations.basis, equations.frozen.state.dtype
     jacobians = basis @ turns @ (jnp.exp(logs)[..., None] * rows) @ basis.T
-    noise = jnp.clip(10 * jnp.nan_to_num(shot.error).max(), least, largest).astype(search.x.dtype)
+    noise = jnp.clip(10 * jnp.nan_to_num(shot.error).max(), *_CLOSED[dtype.itemsize]).astype(search.x.dtype)
     trial = Point(search.x, search.period, shot.ends.astype(search.x.dtype), jacobians, noise)
     sound = (shot.status == 0).all() & jnp.isfinite(trial.ends).all() & jnp.isfinite(jacobians).all()
 
+    judged, polished = _judged(equations, goal, search, trial, sound)
+    point = judged.point
+    x, move, found = _next_trial(equations, goal, point, judged.damping)
+
+    exact = jnp.abs(found).max() <= 8 * jnp.finfo(dtype).eps
+    stuck = (judged.idle > _PATIENCE) | (search.iterations >= most) | ~jnp.isfinite(move).all()
+    strayed = jnp.abs(jnp.log(point.period / goal.period)) > np.log(_PERIOD_RANGE)
+    status = jnp.where(polished | exact | stuck | strayed, Status.OK.value, _SEARCHING)
+    failure = jnp.maximum(shot.status.max(), Status.NOT_FINITE.value)
+    status = jnp.where((search.iterations == 0) & ~sound, failure, status)
+    period = point.period * jnp.exp(move[-1])
+    following = judged._replace(x=x, period=period, status=status, iterations=search.iterations + 1)
+    return _chosen(search.status == _SEARCHING, following, search)
+
+
+def _judged(equations: Equations, goal: Goal, search: Search, trial: Point, sound: Flag) -> tuple[Search, Flag]:
+    """The search after it has taken or refused a trial, and whether it had closed and can do no better.
+
+    Some rise in the misfit is let pass, since a search that allows none crawls along a curved valley. Once the orbit
+    has closed, a trial must halve it.
+    """
+    first = search.iterations == 0
     before = _chosen(first, trial, search.point)
     sizes = sizes_of(equations, goal, before)
     old, new = (misfit(equations, goal, p.x, p.ends, sizes) for p in (before, trial))
@@ -203,29 +226,28 @@ def _stepped(equations: Equations, search: Search, goal: Goal, shot: Shot, most:
     rise += _extent(equations, before.x, sizes) - _extent(equations, trial.x, sizes)
     rise = jnp.where(first, 0, jnp.where(sound & ~jnp.isnan(rise), rise, jnp.inf))
     closed = jnp.abs(old).max() <= before.noise
-    stands = search.level + rise <= jnp.where(closed, search.level - np.log(2), search.ceiling)
-    point, level = _chosen(stands, trial, before), search.level + jnp.where(stands, rise, 0)
+    taken = search.level + rise <= jnp.where(closed, search.level - np.log(2), search.ceiling)
+    level = search.level + jnp.where(taken, rise, 0)
     gained = level < search.best - 0.1
-    idle, best = jnp.where(gained, 0, search.idle + 1), jnp.where(gained, level, search.best)
-    damping = jnp.where(rise <= 0, search.damping / 3, jnp.maximum(search.damping * jnp.where(stands, 2, 5), 0.1))
-    damping = jnp.maximum(damping, _LEAST_DAMPING)
+    raised = jnp.maximum(search.damping * jnp.where(taken, 2, 5), _DAMPING_AFTER_RISE)
+    return search._replace(
+        point=_chosen(taken, trial, before),
+        damping=jnp.maximum(jnp.where(rise <= 0, search.damping / 3, raised), _LEAST_DAMPING),
+        level=level,
+        best=jnp.where(gained, level, search.best),
+        ceiling=jnp.where(taken, (search.ceiling + level) / 2, search.ceiling),
+        idle=jnp.where(gained, 0, search.idle + 1),
+    ), closed & ~first & ~taken
 
+
+def _next_trial(equations: Equations, goal: Goal, point: Point, damping: Scalar) -> tuple[Nodes, AnyArray, AnyArray]:
+    """The states after a damped step from a point; that step, which ends with the period's; and the misfit."""
     sizes = sizes_of(equations, goal, point)
     found, jacobian, growth = _slopes(equations, goal, point, sizes)
     weight = jnp.maximum(damping * jnp.linalg.norm(found), _least_damping(equations))
     move = _damped_step(jacobian - found[:, None] * growth, found, weight)
     move /= jnp.maximum(1, jnp.maximum(jnp.abs(move[:-1]).max(), 2 * jnp.abs(move[-1])) / _LONGEST_STEP)
-    x = equations.frozen.wrapped(point.x + move[:-1].reshape(point.x.shape) * sizes)
-
-    over = (closed & ~first & ~stands) | (jnp.abs(found).max() <= 8 * jnp.finfo(equations.frozen.state.dtype).eps)
-    over |= (idle > _PATIENCE) | (search.iterations >= most) | ~jnp.isfinite(move).all()
-    over |= jnp.abs(jnp.log(point.period / goal.period)) > np.log(_PERIOD_RANGE)
-    status = jnp.where(over, Status.OK.value, _SEARCHING)
-    status = jnp.where(first & ~sound, jnp.maximum(shot.status.max(), Status.NOT_FINITE.value), status)
-    ceiling = jnp.where(stands, (search.ceiling + level) / 2, search.ceiling)
-    period, count = point.period * jnp.exp(move[-1]), search.iterations + 1
-    following = Search(point, x, period, status.astype(np.int32), count, damping, level, best, ceiling, idle)
-    return _chosen(search.status == _SEARCHING, following, search)
+    return equations.frozen.wrapped(point.x + move[:-1].reshape(point.x.shape) * sizes), move, found
 
 
 def _verdict(equations: Equations, search: Search, goal: Goal) -> Integer:
@@ -243,5 +265,5 @@ def _verdict(equations: Equations, search: Search, goal: Goal) -> Integer:
     return jnp.where(search.status == Status.OK.value, status, search.status).astype(np.int32)
 
 
-def _chosen(first: Flag, one: Any, other: Any) -> Any:
+def _chosen(first: Flag, one: T, other: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(first, a, b).astype(b.dtype), one, other)

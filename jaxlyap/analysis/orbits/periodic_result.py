@@ -8,7 +8,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from ...debugging import public
 from ...systems import System
-from ..display import Table, good, system_table
+from ..display import Own, Table, good, system_table
 from ..knows_system import KnowsSystem
 from ..result import Result
 from .manifolds import manifold_points
@@ -83,30 +83,26 @@ class PeriodicOrbit(KnowsSystem, Result):
             return Table((), [])
         notes = [f"residual: {residual.max():.1e}"]
 
-        def cells(own: Any) -> dict[str, str]:
+        def cells(own: Own) -> dict[str, str]:
             largest = _text(own(self.multipliers)[0, 0], _DIGITS)
             return {"period": f"{own(self.period)[0]:.9g}", "largest multiplier": largest}
 
-        if np.ndim(self.ok) == 1 and (table := system_table(self, cells, notes)):  # one guess for each system
-            return table
+        by_system = system_table(self, cells, notes) if np.ndim(self.ok) == 1 else None  # one guess for each system
+        if by_system:
+            return by_system
         if np.ndim(self.ok):
-            keys = [
-                (f"{t:.{_DIGITS}g}", _text(m, _DIGITS - 2), str(r))
-                for t, m, r in zip(period, multipliers[:, 0], repeats, strict=True)
-            ]
-            found = [(*key, str(count)) for key, count in Counter(keys).items()]
+            orbits = zip(period, multipliers[:, 0], repeats, strict=True)
+            alike = Counter((f"{t:.{_DIGITS}g}", _text(m, _DIGITS - 2), str(r)) for t, m, r in orbits)
+            found = [(*key, str(count)) for key, count in alike.items()]
             return Table(("period", "largest multiplier", "repeats", "guesses"), found, notes)
-        shorter = f", which is {repeats[0]} times round an orbit of period {period[0] / repeats[0]:.11g}"
-        lines = [f"period: {period[0]:.11g}" + shorter * int(repeats[0] > 1)]
-        lines += [
-            "state: "
-            + np.array2string(np.asarray(self.state), threshold=8, precision=10, separator=", ", max_line_width=200)
-        ]
-        rows = [
-            (str(i), _text(m, 8), f"{e:.6g}") for i, (m, e) in enumerate(zip(multipliers[0], exponents[0], strict=True))
-        ]
-        return Table(("", "multiplier", "exponent"), rows, lines + notes)
+        line = f"period: {period[0]:.11g}"
+        if repeats[0] > 1:
+            line += f", which is {repeats[0]} times round an orbit of period {period[0] / repeats[0]:.11g}"
+        state = np.array2string(np.asarray(self.state), threshold=8, precision=10, separator=", ", max_line_width=200)
+        rows = [(str(i), _text(multipliers[0, i], 8), f"{exponent:.6g}") for i, exponent in enumerate(exponents[0])]
+        return Table(("", "multiplier", "exponent"), rows, [line, f"state: {state}", *notes])
 
 
 def _text(value: complex, digits: int) -> str:
-    return f"{value.real:.{digits}g}" + f" {'+-'[int(value.imag < 0)]} {abs(value.imag):.{digits}g}i" * bool(value.imag)
+    real, sign = f"{value.real:.{digits}g}", "-" if value.imag < 0 else "+"
+    return f"{real} {sign} {abs(value.imag):.{digits}g}i" if value.imag else real

@@ -50,14 +50,13 @@ def count_repeats(shooter: Shooter, goal: Goal, search: Search, states: PerMembe
         counts = np.flatnonzero(period % np.arange(1, period + 1) == 0) + 1
         later = states[:, period // counts % period]
     else:
-        counts, found = 2 + np.arange(m * math.ceil((_MOST_REPEATS - 1) / m)), []
-        for some in counts.reshape(-1, m):
+        counts = 2 + np.arange(m * math.ceil((_MOST_REPEATS - 1) / m))
+        wanted, ends = (search.status == 0)[:, None], []
+        for some in counts.reshape(-1, m):  # each share of the period is reached from the start of its own segment
             places = -(-m // some) - 1
-            wanted = (search.status == 0)[:, None]
-            found.append(
-                shooter.shoot(point.x[:, places], point.period, wanted, places=places, shares=m / some - places)
-            )
-        later = run.xp.concatenate([shot.ends for shot, _ in found], 1)
+            shot, _ = shooter.shoot(point.x[:, places], point.period, wanted, places=places, shares=m / some - places)
+            ends.append(shot.ends)
+        later = run.xp.concatenate(ends, 1)
     return shooter.each(_most_repeats, goal, point, later, run.each(counts), run.each(run.t0))
 
 
@@ -76,7 +75,8 @@ def _most_repeats(
 
 def repeat_complaints(run: Run, repeats: np.ndarray) -> list[str]:
     """What to warn of."""
-    if not (count := int((repeats > 1).sum())):
+    count = int((repeats > 1).sum())
+    if not count:
         return []
     which = f"{count} of {run.size} orbits go" if run.shape else "The orbit goes"
     times = "several" if run.shape else repeats[0]

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ...arrays import Records
 from ...engine import Member, Options, Orbit, Probe, Run, analysis, every
 from ...systems import System
-from ..display import Table, good
+from ..display import Table, energy_note
 from ..result import Result, finish
 
 
@@ -30,9 +30,7 @@ class Trajectory(Result):
     past: Float[Array, "... m delay N"] | None = eqx.field(default=None, kw_only=True)
 
     def table(self) -> Table:
-        errors = good(self, self.energy_error)
-        known = errors.size and np.isfinite(errors).all()
-        return Table((), [], [f"largest energy error: {errors.max():.1e}"] if known else [])
+        return Table((), [], energy_note(self, "largest energy error"))
 
 
 class States(Probe):
@@ -59,15 +57,8 @@ def trajectory(
 
     `save_every` is by default `tau`.
     """
-    with Run(
-        "trajectory",
-        system,
-        x0,
-        options,
-        vectors=0,
-        finest={"t": t, "save_every": save_every},
-        sampled=save_every is None,
-    ) as run:
+    finest = {"t": t, "save_every": save_every}
+    with Run("trajectory", system, x0, options, vectors=0, finest=finest, sampled=save_every is None) as run:
         steps, skipped = run.steps(t, "t"), run.steps(transient, "transient", or_zero=True)
         spacing = run.steps(run.length(run.spacing) if save_every is None else save_every, "save_every")
         run.check_output(steps // spacing + 2, run.equations.present * (2 if run.equations.points else 1) + 1)

@@ -1,7 +1,7 @@
 """Covariant Lyapunov vectors, by the algorithm of Ginelli et al. (2007)."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple, Unpack
+from typing import Literal, NamedTuple, Unpack
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,13 +11,12 @@ from jaxtyping import ArrayLike, Float
 from ...arrays import AnyArray, PerMember, Records, Scalar, Triangle
 from ...engine import USUAL_MEMORY, Options, Orbit, Rewinder, Run, Tape, analysis, every, tape_memory
 from ...linalg import SMALL, diagonal, orthonormalise_groups, solve_upper
+from ...precision import widest_float
 from ...systems import Hamiltonian, System
 from ..exponents.error_bars import recorded_bars
 from ..result import finish
-from .centre import centre_pair, joins_centre, paired
+from .centre import centre_pair, corrected_columns, paired, parse_correction, slow_growth
 from .clvs_result import CLVs
-from .correction import corrected_columns, parse_correction
-from .settling import slow_growth
 from .transients import Transients
 
 Length = float | Literal["auto"]
@@ -38,7 +37,7 @@ class Coefficients(NamedTuple):
     @classmethod
     def start(cls, run: Run, c: PerMember, together: PerMember) -> "Coefficients":
         """From upper triangular matrices `(size, k, k)`."""
-        zeros = run.start().growth
+        zeros = run.each(np.zeros(run.k, widest_float()))
         return cls(c, zeros, zeros[:, 0], together)
 
 
@@ -54,7 +53,8 @@ class Backward(Rewinder):
         if self.corrects:
             c, u = orthonormalise_groups(c, carry.together)
             norms = diagonal(u)
-            if (i := self.centre) is not None:
+            if self.centre is not None:
+                i = self.centre
                 apart = jnp.where(carry.together[i, i + 1], carry.growth[i + 1] - carry.growth[i], 0)
                 shear += (u[i, i + 1] / u[i, i]).astype(shear.dtype) * jnp.exp(apart)
         else:
@@ -107,54 +107,58 @@ def clvs(
         spacing = run.steps(run.length(run.spacing) if save_every is None else save_every, "save_every")
         transients = Transients(run, transient, max_transient, retroactive=retroactive, along_flow=along_flow)
         correction = parse_correction(centre_correction, run.k)
-        run.settings |= {"centre_correction": correction, "vectors": bool(vectors)}
-        run.check_output(steps // spacing + 2, run.N + run.k * (run.k + 4 + 2 * run.N * bool(vectors)))
+        run.note(centre_correction=correction, vectors=bool(vectors))
+        run.check_output(steps // spacing + 2, run.N + run.k * (run.k + 4 + (2 * run.N if vectors else 0)))
         stops = every(spacing, steps)
         run.expect(steps + sum(length or 0 for length in transients.steps))
 
+        # Forwards: the Gram-Schmidt vectors Q, and a tape of every R.
         start = transients.forward(limit)
         tape, schedule = Tape(run, start, limit), run.schedule(stops)
         samples = tape.extend(schedule, ("x", "growth", "basis") if vectors else ("x", "growth"))
-        positions, last = transients.backward(tape, spacing)
-        orbit, verdict = tape.orbit, transients.verdict(tape.orbit)
-        passed = steps + sum(transients.steps[retroactive:])
+        next_position, next_steps = transients.backward(tape, spacing)
+        orbit, (forward, backward) = tape.orbit, transients.steps
+        verdict, complaints = transients.verdict(orbit)
+        first = 0 if retroactive else forward
+        passed = first + steps + backward
 
-        together = corrected_columns(run, correction, orbit.growth, passed, verdict.get("group"))
-        centre = centre_pair(run) if joins_centre(run, run.k - 1).any() else None
-        # The identity is as good a start as a random triangle, and unlike one it is never ill-conditioned.
+        # Backwards: the coefficients C. The identity is as good a start as a random one, and well conditioned.
+        together = corrected_columns(run, correction, orbit.growth, passed, verdict["group"])
+        centre = centre_pair(run) if centre_pair(run) in range(run.k - 1) else None
         carry = Coefficients.start(run, run.each(np.eye(run.k, dtype=run.dtype)), together)
-        at = np.append(schedule.positions, positions)
-        back = tape.rewind(Backward(run.k <= SMALL or bool(correction), centre), carry, at=at)[1]
+        at = np.append(schedule.positions, next_position)
+        back = tape.rewind(Backward(run.k <= SMALL or bool(correction), centre), carry, at=at[at < tape.length])[1]
 
         with np.errstate(all="ignore"):
-            fields = _fields(run, orbit, samples, back, stops, last, centre)
+            fields = _fields(run, orbit, samples, back, stops, next_steps, centre)
         stderr, plain = recorded_bars(run, samples["growth"], stops)
-        forward, backward = transients.steps
         # A dissipative orbit may spend its forward transient far from its attractor, but a conservative one recurs.
         evidence = (orbit.growth, passed)
         if not run.equations.conserves_energy:
             evidence = (run.masked(orbit.growth, orbit) - start.growth, steps + backward)
-        lengths = run.settings["transient"] = (run.length(forward), run.length(backward))
-        result = finish(
+        lengths = (run.length(forward), run.length(backward))
+        run.note(transient=lengths)
+        return finish(
             CLVs,
             run,
             orbit,
-            {"times": run.time(stops + (0 if retroactive else forward)), "transient": lengths},
-            transients.complaints(verdict, orbit) + _out_of_order(run, orbit, passed),
+            {"times": run.time(first + stops), "transient": lengths},
+            complaints + _out_of_order(run, orbit, passed, along_flow),
             **fields,
+            **verdict,
             stderr=run.masked(stderr, orbit).astype(run.dtype),
-            **{name: verdict.get(name) for name in ("converged", "group", "distance")},
             energy_error=run.masked(run.energy_error(orbit), orbit),
             covariant=~run.xp.triu(together, 1).any(-2),
             stability=_stability(run, fields["exponents"], plain, steps, *evidence),
-        )
-        return result.of(system)
+        ).of(system)
 
 
-def _stability(run: Run, exponents: Any, stderr: Any, steps: int, growth: Any, longer: int) -> Any:
+def _stability(
+    run: Run, exponents: PerMember, stderr: PerMember, steps: int, growth: PerMember, longer: int
+) -> PerMember:
     """The sign of each exponent over `steps` if it is significant, or else that of the `growth` over `longer` steps."""
 
-    def sign(growth: Any, steps: int) -> Any:
+    def sign(growth: PerMember, steps: int) -> PerMember:
         return (growth > slow_growth(steps)).astype(np.int8) - (growth < -slow_growth(steps)).astype(np.int8)
 
     own = sign(exponents * run.length(steps), steps)
@@ -162,7 +166,7 @@ def _stability(run: Run, exponents: Any, stderr: Any, steps: int, growth: Any, l
     return paired(signs, run.xp) if run.equations.kind is Hamiltonian and run.k == run.N else signs
 
 
-def _out_of_order(run: Run, orbit: Orbit, steps: int) -> list[str]:
+def _out_of_order(run: Run, orbit: Orbit, steps: int, along_flow: bool) -> list[str]:
     """A warning if a Gram-Schmidt vector has clearly outgrown the one before it, which a generic start rules out."""
     if run.traced:
         return []
@@ -172,17 +176,15 @@ def _out_of_order(run: Run, orbit: Orbit, steps: int) -> list[str]:
         return []
     column = int(overtaken.any(0).argmax())
     where = f" in {overtaken[:, column].sum()} of {run.size} orbits" if run.shape else ""
-    cause = (
-        "along_flow put the flow in a column whose exponent isn't zero. Leave it off"
-        if run.settings["along_flow"]
-        else "The starting vectors may lie in an invariant subspace. Leave basis unset, or lengthen the transient"
-    )
+    cause = "The starting vectors may lie in an invariant subspace. Leave basis unset, or lengthen the transient"
+    if along_flow:
+        cause = "along_flow put the flow in a column whose exponent isn't zero. Leave it off"
     return [f"Column {column + 1} outgrew column {column}{where}, so the CLVs are out of order or mixed. {cause}."]
 
 
 def _fields(
     run: Run, orbit: Orbit, samples: Records, back: Records, stops: np.ndarray, last: int, centre: int | None
-) -> dict[str, Any]:
+) -> Records:
     """The result's numbers. `back` has one record more than `samples`, `last` steps past the end, unless the tape
     ends there."""
     xp, m = run.xp, len(stops)
@@ -190,9 +192,10 @@ def _fields(
     growth, elapsed = samples["growth"], run.length(np.maximum(stops, 1))[:, None]
     lengths = run.length(np.append(np.diff(stops), last))[:, None]
 
-    def sampled(span: slice) -> dict[str, Any]:
+    def sampled(span: slice) -> Records:
         own = back["growth"][:, span.start : span.stop + 1]
-        own = own if own.shape[1] > span.stop - span.start else xp.concatenate([own, xp.zeros_like(own[:, :1])], 1)
+        if own.shape[1] == span.stop - span.start:  # the tape's end, where the growth backwards starts from 0
+            own = xp.concatenate([own, xp.zeros_like(own[:, :1])], 1)
         made = {
             "history": xp.where(stops[span, None] > 0, (growth[:, span] - growth[:, :1]) / elapsed[span], np.nan),
             "local_exponents": xp.diff(own, axis=1) / lengths[span],

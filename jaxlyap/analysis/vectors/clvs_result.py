@@ -8,12 +8,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...arguments import is_traced, nearest
+from ...arrays import AnyArray
 from ...debugging import public
-from ...linalg import principal_angles
+from ...linalg import principal_angles, sines
 from ...systems import System
-from ..display import Table, exponent_table, good
+from ..display import Table, energy_note, exponent_table, good
 from ..exponents.mean import Mean, mean_of
+from ..exponents.windowed import Windowed, windowed_of
 from ..knows_system import KnowsSystem
+from ..orbits.section import Section, section_of
 from ..result import Result
 from .centre import middle_pair
 
@@ -90,14 +93,15 @@ class CLVs(KnowsSystem, Result):
         inside = usual == _STABILITY[name]
         return np.flatnonzero(inside).tolist(), ((stability == _STABILITY[name]) == inside).all(-1)
 
-    def _span(self, which: Columns) -> tuple[Any, Any]:
+    def _span(self, which: Columns) -> tuple[Array, AnyArray]:
+        """Those columns at every sample, and the members in which a named group is just those."""
         columns = self.coefficients if self.vectors is None else self.vectors
         assert columns is not None
         k = columns.shape[-1]
         given, agrees = self._named(which) if isinstance(which, str) else (which, np.True_)
         indices = np.atleast_1d(np.asarray(given))
         if isinstance(which, str) and not indices.size:
-            hint = " The later ones need a larger k." * (k < self.states.shape[-1] and which != "unstable")
+            hint = " The later ones need a larger k." if k < self.states.shape[-1] and which != "unstable" else ""
             raise ValueError(f"None of the {k} CLVs is {which}, as far as a run of this length can tell.{hint}")
         if indices.ndim > 1 or indices.dtype.kind not in "iu" or not ((-k <= indices) & (indices < k)).all():
             raise ValueError(
@@ -147,24 +151,19 @@ class CLVs(KnowsSystem, Result):
         times = self.times.reshape(-1, *[1] * (self.states.ndim - 2))
         flow = jnp.moveaxis(system.vector_field(jnp.moveaxis(self.states, -2, 0), times), 0, -2)[..., None]
         flow = (flow / jnp.linalg.norm(flow, axis=-2, keepdims=True)).astype(self.vectors.dtype)
-        squares = ((self.vectors - flow * (flow * self.vectors).sum(-2, keepdims=True)) ** 2).sum(-2)
-        return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+        return sines(flow, self.vectors)
 
     @public
-    def windowed(self, window: float, stride: float | None = None) -> Any:
+    def windowed(self, window: float, stride: float | None = None) -> Windowed:
         """The first CLV's exponent over windows of this same orbit; see `jl.windowed`."""
-        from ..exponents.windowed import windowed_of
-
         return windowed_of(self, window, stride)
 
     @public
-    def section(self, *arguments: Any, **keywords: Any) -> Any:
+    def section(self, *arguments: Any, **keywords: Any) -> Section:
         """This same orbit's crossings of a section, found by integrating from each saved state to the next.
 
         The keywords are those of `jl.section`. A loaded result needs `system=`.
         """
-        from ..orbits.section import section_of
-
         return section_of(self, *arguments, **keywords)
 
     def mean(self) -> Mean:
@@ -178,7 +177,6 @@ class CLVs(KnowsSystem, Result):
         columns, notes = {}, []
         if not np.ndim(self.ok):
             names = {value: name for name, value in _STABILITY.items()}
-            columns["stderr"] = [f"± {bar:.1e}" for bar in np.asarray(self.stderr)]
             columns["CLV"] = [names[value] for value in np.asarray(self.stability).tolist()]
             if self.converged is not None and self.group is not None:
                 shared = np.bincount(np.asarray(self.group))[np.asarray(self.group)] > 1
@@ -187,6 +185,4 @@ class CLVs(KnowsSystem, Result):
             notes.append(f"converged in every column: {np.asarray(self.converged).all(-1).sum()} orbits")
         if turned := np.flatnonzero(~good(self, self.covariant).all(0)).tolist():
             notes.append(f"not covariant, after the centre correction: columns {turned}")
-        errors = good(self, self.energy_error)
-        notes += [f"energy error: {errors.max():.1e}"] if errors.size and np.isfinite(errors).all() else []
-        return exponent_table(self, notes, **columns)
+        return exponent_table(self, notes + energy_note(self), **columns)

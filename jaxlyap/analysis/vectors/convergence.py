@@ -1,23 +1,26 @@
 """The two-copy test of du Plessis (2024): how fast the two passes of the CLV algorithm forget their random starts."""
 
+import functools
 from collections.abc import Sequence
-from typing import Any, Unpack
+from types import ModuleType
+from typing import Unpack
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ...arguments import whole
+from ...arrays import AnyArray, PerMember, Records, Triangle
 from ...engine import USUAL_MEMORY, Options, Orbit, Rewinder, Run, Tape, analysis, logarithmic, tape_memory
+from ...linalg import in_turn, sines
 from ...systems import System
 from ..display import Own, Table, brief, good, system_table
 from ..result import Result, finish
+from .centre import Groups, centre_pair, corrected_columns, parse_correction, parse_groups
 from .clvs import Backward, Coefficients
-from .correction import corrected_columns, parse_correction
-from .distances import fitted_rates, span_distance, spectral_gaps, vector_distances
+from .distances import fitted_rates, span_distance, spectral_gaps
 
-Groups = Sequence[int] | Sequence[Sequence[int]]
+Columns = Sequence[int] | Sequence[Sequence[int]]
 #: The random streams of the second forward copy, and of the two backward ones.
 _FORWARD_STREAM, _BACKWARD_STREAMS = 11, (12, 13)
 
@@ -72,16 +75,16 @@ class Convergence(Result):
             return table
         header = ["columns"]
         columns = [[f"{g[0]}-{g[-1]}" if len(g) > 1 else str(g[0]) for g in self.settings["groups"]]]
+
+        def add(title: str, values: AnyArray, form: str) -> None:
+            header.append(title)
+            columns.append([format(value, form) for value in np.median(good(self, values), 0)])
+
         for side in ("forward", "backward"):
-            header += [f"{side} rate", "gap", "last distance"]
-            rates, gaps = (getattr(self, f"{side}_subspace_{name}") for name in ("rates", "gaps"))
-            for values, form in (
-                (rates, ".3g"),
-                (gaps, ".3g"),
-                (getattr(self, f"{side}_subspaces")[..., -1, :], ".1e"),
-            ):
-                columns.append([f"{value:{form}}" for value in np.median(good(self, values), 0)])
-        notes = ["each is the median over the orbits"] * bool(np.ndim(self.ok))
+            add(f"{side} rate", getattr(self, f"{side}_subspace_rates"), ".3g")
+            add("gap", getattr(self, f"{side}_subspace_gaps"), ".3g")
+            add("last distance", getattr(self, f"{side}_subspaces")[..., -1, :], ".1e")
+        notes = ["each is the median over the orbits"] if np.ndim(self.ok) else []
         return Table(header, list(zip(*columns, strict=True)), notes)
 
 
@@ -90,10 +93,10 @@ class _Copies(Rewinder):
 
     passes: tuple[Backward, ...]
 
-    def step(self, carry: tuple[Coefficients, ...], r: Any) -> tuple[Coefficients, ...]:
+    def step(self, carry: tuple[Coefficients, ...], r: Triangle) -> tuple[Coefficients, ...]:
         return tuple(one.step(own, r) for one, own in zip(self.passes, carry, strict=True))
 
-    def record(self, carry: tuple[Coefficients, ...]) -> dict[str, Any]:
+    def record(self, carry: tuple[Coefficients, ...]) -> Records:
         return {"c": jnp.stack([own.c for own in carry])}
 
 
@@ -102,10 +105,10 @@ def convergence(
     system: System,
     x0: ArrayLike,
     t: float,
-    groups: Groups | None = None,
+    groups: Columns | None = None,
     *,
     transient: float = 0,
-    centre_correction: bool | Groups = False,
+    centre_correction: bool | Columns = False,
     samples: int = 200,
     memory: str | float = USUAL_MEMORY,
     **options: Unpack[Options],
@@ -126,10 +129,11 @@ def convergence(
     with Run("convergence", system, x0, options, finest={"t": t}) as run:
         steps, skipped = run.steps(t, "t"), run.steps(transient, "transient", or_zero=True)
         parts, correction = _partition(groups, run), parse_correction(centre_correction, run.k)
-        correction = parts if correction is True and groups is not None else correction
+        if correction is True and groups is not None:
+            correction = parts
         samples, limit = min(whole(samples, "samples"), steps), tape_memory(memory)
         run.check_output(samples, 4 * run.k * (run.N + run.k))
-        run.settings |= {"groups": parts, "centre_correction": correction, "samples": samples}
+        run.note(groups=parts, centre_correction=correction, samples=samples)
         run.expect(2 * steps + skipped)
 
         # The copies follow one orbit, bit for bit, because one kernel takes both through the same intervals.
@@ -147,13 +151,13 @@ def convergence(
         carry = tuple(Coefficients.start(run, _triangle(run, s), together) for _ in kinds for s in _BACKWARD_STREAMS)
         c = tape.rewind(copies, carry, at=positions[np.searchsorted(stops[stops >= skipped], returns)])[1]["c"]
 
+        # LAPACK is given the identity in place of a failed member's NaN.
         ok, picked = (orbit.status == 0)[:, None, None, None], np.searchsorted(stops, elapsed)
-        bases = [
-            xp.where(ok, copy["basis"][:, picked], np.eye(run.N, run.k, dtype=run.dtype)) for copy in (first, second)
-        ]
-        c = xp.where(ok[..., None], c[:, ::-1], np.eye(run.k, dtype=run.dtype))
-        measure = _distances_in_turn if run.traced else _distances
-        fields = measure(bases, list(xp.moveaxis(c, 2, 0)), parts, xp)
+        identity = np.eye(run.N, run.k, dtype=run.dtype)
+        bases = [xp.where(ok, copy["basis"][:, picked], identity) for copy in (first, second)]
+        c = [xp.where(ok, copy, identity[: run.k]) for copy in xp.moveaxis(c[:, ::-1], 2, 0)]
+        measure = functools.partial(_distances, parts, xp)
+        fields = in_turn(measure, (run.size, samples), 1, bases, c) if run.traced else measure(bases, c)
         same_orbit = (first["x"][:, picked] == second["x"][:, picked]).all(-1)[..., None]
         fields |= {name: xp.where(same_orbit, fields[name], np.nan) for name in ("forward", "forward_subspaces")}
 
@@ -171,20 +175,17 @@ def convergence(
         return finish(Convergence, run, orbit, {"times": times}, **fields)
 
 
-def _partition(groups: Groups | None, run: Run) -> tuple[tuple[int, ...], ...]:
+def _partition(groups: Columns | None, run: Run) -> Groups:
     """All k columns, in groups."""
     if groups is None:
-        middle = run.N // 2
-        groups = [[middle - 1, middle]] if run.equations.conserves_energy and run.k > middle > 1 else []
-    wanted = f"separate groups of neighbouring columns from 0 to {run.k - 1}, such as [[1, 2]]"
-    try:
-        given: Any = parse_correction(groups, run.k)
-        return tuple(sorted([*given, *((i,) for i in range(run.k) if not any(i in group for group in given))]))
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"groups is {groups!r}, but it must be {wanted}.") from None
+        centre = centre_pair(run)
+        groups = [[centre, centre + 1]] if centre is not None and 0 < centre < run.k - 1 else []
+    given = parse_groups(groups, run.k, f"groups is {groups!r}, but it must be")
+    alone = [(i,) for i in range(run.k) if not any(i in group for group in given)]
+    return tuple(sorted([*given, *alone]))
 
 
-def _walk(run: Run, orbit: Orbit, stops: np.ndarray, skipped: int, memory: float) -> tuple[Tape, Any, np.ndarray]:
+def _walk(run: Run, orbit: Orbit, stops: np.ndarray, skipped: int, memory: float) -> tuple[Tape, Records, np.ndarray]:
     """A tape that begins `skipped` steps on; the records at all the stops; and the positions of those on the tape."""
     early, late, keep = stops[stops <= skipped], stops[stops > skipped] - skipped, ("x", "basis", "growth")
     tape, schedule = Tape(run, orbit, memory), run.schedule(late)
@@ -193,38 +194,35 @@ def _walk(run: Run, orbit: Orbit, stops: np.ndarray, skipped: int, memory: float
         tape = Tape(run, tape.orbit, memory)
     else:
         parts = [{name: getattr(orbit, name)[:, None] for name in keep}]
-    parts += [tape.extend(schedule, keep)] if len(late) else []
+    if len(late):
+        parts.append(tape.extend(schedule, keep))
     records = {name: run.xp.concatenate([part[name] for part in parts], 1) for name in keep}
     return tape, records, np.append(0, schedule.positions)
 
 
-def _triangle(run: Run, stream: int) -> Any:
+def _triangle(run: Run, stream: int) -> PerMember:
     """Random upper triangular matrices with unit columns. A heavy diagonal keeps them well conditioned."""
     c = run.xp.triu(run.gaussian(run.k, run.k, stream), 1) / run.k**0.5 + np.eye(run.k, dtype=run.dtype)
     return run.each(c / run.xp.sqrt((c * c).sum(0, keepdims=True)))
 
 
-def _distances_in_turn(bases: list[Any], c: list[Any], groups: Sequence[Sequence[int]], xp: Any) -> dict[str, Any]:
-    """`_distances`, a sample at a time, since two batched LAPACK calls at once can deadlock XLA's thread pool."""
-    flat = jax.tree.map(lambda leaf: jax.lax.collapse(jnp.asarray(leaf), 0, 2), (bases, c))
-    found = jax.lax.map(lambda pair: _distances(pair[0], pair[1], groups, xp), flat)
-    return {name: values.reshape(*c[0].shape[:2], -1) for name, values in found.items()}
+def _distances(groups: Groups, xp: ModuleType, bases: list[AnyArray], c: list[AnyArray]) -> Records:
+    """From the two copies' bases `(..., N, k)`, and their coefficients: uncorrected, and then any corrected."""
 
-
-def _distances(bases: list[Any], c: list[Any], groups: Sequence[Sequence[int]], xp: Any) -> dict[str, Any]:
-    """From the two copies' bases `(size, m, N, k)`, and their coefficients: uncorrected, and then any corrected."""
-
-    def spans(pair: list[Any]) -> Any:
+    def spans(pair: list[AnyArray]) -> AnyArray:
         each = ([xp.linalg.qr(copy[..., g[0] : g[-1] + 1])[0] for copy in pair] for g in groups)
         return xp.stack([span_distance(u, v, xp) for u, v in each], -1)
 
     (first, second), ends = bases, [g[-1] + 1 for g in groups]
-    neighbours = vector_distances(c[0][..., :-1], c[0][..., 1:], xp)
+    neighbours = sines(c[0][..., :-1], c[0][..., 1:], xp)
     alone = xp.full(neighbours.shape[:-1], np.nan, neighbours.dtype)
-    return {
-        "forward": vector_distances(first, second, xp),
+    distances = {
+        "forward": sines(first, second, xp),
         "forward_subspaces": xp.stack([span_distance(first[..., :end], second[..., :end], xp) for end in ends], -1),
-        "backward": vector_distances(c[-2], c[-1], xp),
+        "backward": sines(c[-2], c[-1], xp),
         "backward_subspaces": spans(c[-2:]),
-        "alignment": xp.stack([neighbours[..., g[0] : g[-1]].min(-1) if g[1:] else alone for g in groups], -1),
-    } | ({"uncorrected": vector_distances(c[0], c[1], xp), "uncorrected_subspaces": spans(c[:2])} if len(c) > 2 else {})
+        "alignment": xp.stack([neighbours[..., g[0] : g[-1]].min(-1) if len(g) > 1 else alone for g in groups], -1),
+    }
+    if len(c) > 2:
+        distances |= {"uncorrected": sines(c[0], c[1], xp), "uncorrected_subspaces": spans(c[:2])}
+    return distances

@@ -1,28 +1,21 @@
 """Distances between two copies of vectors, the rates at which they fall, and the rates that a spectrum predicts."""
 
-from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
-
-def _root(squares: Any, xp: Any) -> Any:
-    return xp.where(squares > 0, xp.sqrt(xp.where(squares > 0, squares, 1)), 0)
-
-
-def vector_distances(first: Any, second: Any, xp: Any) -> Any:
-    """The sine of the angle between matching unit columns."""
-    outside = second - first * (first * second).sum(-2, keepdims=True)
-    return _root((outside**2).sum(-2), xp)
+from ...arrays import AnyArray, PerMember
+from ...linalg import root
+from .centre import Groups
 
 
-def span_distance(first: Any, second: Any, xp: Any) -> Any:
+def span_distance(first: AnyArray, second: AnyArray, xp: ModuleType) -> AnyArray:
     """`subspace_distance` for orthonormal columns, in the library `xp`, so that no width needs compiling."""
     outside = second - first @ (first.mT @ second)
-    return _root(xp.linalg.eigvalsh(outside.mT @ outside)[..., -1], xp)
+    return root(xp.linalg.eigvalsh(outside.mT @ outside)[..., -1], xp)
 
 
-def fitted_rates(times: np.ndarray, distances: Any, xp: Any) -> Any:
+def fitted_rates(times: np.ndarray, distances: PerMember, xp: ModuleType) -> PerMember:
     """Least-squares slopes of -ln(distances), `(size, m, columns)`, with each sample weighted by the time before it.
 
     The fit ends where round-off takes over: at a floor or, since errors can build up again, at a tiny least distance.
@@ -40,7 +33,7 @@ def fitted_rates(times: np.ndarray, distances: Any, xp: Any) -> Any:
     return xp.where(enough, slopes, np.nan)
 
 
-def spectral_gaps(exponents: Any, groups: Sequence[Sequence[int]], length: int, xp: Any) -> dict[str, Any]:
+def spectral_gaps(exponents: PerMember, groups: Groups, length: int, xp: ModuleType) -> dict[str, PerMember]:
     """Forwards a span meets at the gap below it, and a vector at the lesser of its two; backwards, at that above."""
     edge = xp.full_like(exponents[:, :1], np.inf)
     last = edge if exponents.shape[1] == length else xp.full_like(edge, np.nan)

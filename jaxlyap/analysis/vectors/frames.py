@@ -1,16 +1,15 @@
 """Orthonormal Lyapunov vectors at the very state given: backward ones from its past, forward ones from its future."""
 
-import copy
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ...arrays import AnyArray, PerMember, Triangle, Vectors
 from ...engine import Options, Orbit, Rewinder, Run, Tape, tape_memory
-from ...linalg import diagonal, orthonormalise, solve_upper
+from ...linalg import SMALL, diagonal, orthonormalise, solve_upper
 from ...systems import System
 from ..result import as_result, warn_of
 
@@ -31,8 +30,8 @@ class Pull(Rewinder):
         z = carry.vectors
         if not self.adjoint:
             pulled = solve_upper(r, z)
-        else:
-            pulled = (r[:, :, None] * z[:, None]).sum(0) if z.size <= 64 else r.T @ z
+        else:  # a small product is written out, so that it fuses with the loop
+            pulled = (r[:, :, None] * z[:, None]).sum(0) if z.size <= SMALL**2 else r.T @ z
         q, u = orthonormalise(pulled)
         return Frame(q, carry.growth + jnp.log(diagonal(u)).astype(carry.growth.dtype))
 
@@ -57,17 +56,13 @@ class Excursion:
                 f"{run.resolved} modes of the linear part. Give k={run.N} and no dt, and keep the first columns."
             )
         if run.equations.points:  # the artefacts among a history's N vectors part within a few steps
-            self.run = copy.copy(self.run)
-            self.run.interval = 1
+            self.run = self.run.replace(interval=1)
         self._first = run.random_basis(run.N, stream=2)
         self.tape = Tape(self.run, run.start(basis=self._first), memory)
-        self.steps = 0
 
-    def reach(self, steps: int) -> None:
-        """Go on until this many steps from `x0`."""
-        if steps > self.steps:
-            self.tape.extend(self.run.schedule(steps - self.steps))
-            self.steps = steps
+    def go(self, steps: int) -> None:
+        """Go this many steps farther from `x0`."""
+        self.tape.extend(self.run.schedule(steps))
 
     def bring(self, vectors: PerMember) -> Frame:
         """Orthonormal vectors at the far end, carried to `x0` by the tangent map, or from the future by its adjoint."""
@@ -83,13 +78,13 @@ class Excursion:
 
 
 def vectors_at_start(
-    title: str, system: System, x0: Any, t: float, memory: str | float, options: Options, *, past: bool
-) -> Any:
+    title: str, system: System, x0: ArrayLike, t: float, memory: str | float, options: Options, *, past: bool
+) -> Array:
     """Run an excursion into the past or the future of `x0`, and bring vectors back from its far end."""
     with Run(title, system, x0, options, finest={"t": t}, bare=True) as run:
         steps = run.steps(t, "t")
         excursion = Excursion(run, tape_memory(memory), past=past)
-        excursion.reach(steps)
+        excursion.go(steps)
         vectors = excursion.bring(run.start().basis).vectors
         warn_of(run, excursion.orbit)
         return as_result(vectors.reshape(*run.shape, run.N, run.k))
