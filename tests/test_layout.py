@@ -33,14 +33,55 @@ RANKS = {part: rank for rank, layer in enumerate(LAYERS) for part in layer}
 LATE = {("analysis/result.py", "plot"), ("analysis/result.py", "io")}
 
 
-def imported_parts(path):
+#: The same within the engine. Its ground is what the loop carries, and what it asks of steppers and probes.
+GROUND = {"status", "schedule", "options", "progress", "plan", "orbit", "probe", "stepper", "member", "identity"}
+ENGINE = [
+    {"ground"},
+    {"vectors", "steppers", "checks", "hardware"},
+    {"loop", "storage"},
+    {"kernels"},
+    {"planning"},
+    {"driver"},
+    {"runs"},
+]
+
+
+def imported(path):
+    """What a file imports from the package, each as the list of its dotted name's parts after "jaxlyap"."""
     package = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         names = [alias.name for alias in node.names] if isinstance(node, ast.Import | ast.ImportFrom) else []
         if isinstance(node, ast.ImportFrom):
             module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
             names = [f"{module}.{name}" for name in names]
-        yield from (name.split(".")[1] for name in names if name.startswith("jaxlyap.") and "__version__" not in name)
+        yield from (name.split(".")[1:] for name in names if name.startswith("jaxlyap.") and "__version__" not in name)
+
+
+def imported_parts(path):
+    return [name[0] for name in imported(path)]
+
+
+def test_the_engines_rooms_import_one_way():
+    ranks = {room: rank for rank, layer in enumerate(ENGINE) for room in layer}
+
+    def room_of(name):
+        return "ground" if name in GROUND else name
+
+    wrong = []
+    for path in set((PACKAGE / "engine").rglob("*.py")) - {PACKAGE / "engine" / "__init__.py"}:
+        room = room_of(path.relative_to(PACKAGE / "engine").parts[0].removesuffix(".py"))
+        others = {room_of(name[1]) for name in imported(path) if name[0] == "engine"} - {room}
+        wrong += [(path.name, other) for other in others if ranks[other] >= ranks[room]]
+    assert wrong == []
+
+
+def test_no_analysis_assigns_to_a_run():
+    assigned = []
+    for path in (PACKAGE / "analysis").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Attribute | ast.Subscript) and isinstance(node.ctx, ast.Store):
+                assigned += [(path.name, ast.unparse(node))] * ("run" in ast.unparse(node.value).split("."))
+    assert assigned == []
 
 
 def test_imports_point_one_way():
@@ -93,7 +134,7 @@ def test_the_methods_know_nothing_of_storage_or_hosts():
     known = []
     for path in (PACKAGE / "analysis").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Attribute) and node.attr in ("journal", "part"):
+            if isinstance(node, ast.Attribute) and node.attr in ("journal", "part", "driver"):
                 known.append((path.name, node.attr))
             if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("engine."):
                 known.append((path.name, node.module))

@@ -221,7 +221,10 @@ def measure(case: Case, compiled: set[Any]) -> tuple[list[list[str]], list[str],
             started = time.process_time()
             program = compile_for_a100(kernel, way)
             seconds, use, body = time.process_time() - started, program.memory_analysis(), outline(program.as_text())
-            found, fixed = count(body, way, rewinds), not rewinds and not kernel.signature.example()[0][0].control
+            found, fixed = (
+                count(body, way, rewinds),
+                not rewinds and not kernel.signature.example()[0][0].stepper.varies,
+            )
             name = case.title + ", backwards" * rewinds
             misses += [f"{name}: a fixed step waits for the host"] * bool(fixed and found.step_waits)
             if not (place or rewinds) and (found.step_kernels > case.most[0] or found.qr_kernels > case.most[1]):

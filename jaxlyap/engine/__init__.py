@@ -1,20 +1,26 @@
 """The one loop, and all that runs it: schedules, failure flags, tiles and devices, chunks and checkpoints."""
 
 from ..backends import hasty_jit, inside_jit
+from .driver.backward import Rewinder
 from .driver.horizon import HORIZON
 from .hardware.kernel import one_blas_thread
 from .hardware.memory import check_fits, parse_bytes
+from .member import Member
 from .options import Options, Settings
-from .orbit import Interval, Member, Orbit, Probe
+from .orbit import Orbit
+from .planning.wishes import Scheme
+from .probe import Interval, Probe
 from .progress import Progress
 from .runs.entry import analysis
 from .runs.history import history_length, record_history
 from .runs.resuming import extensible_run
 from .runs.run import Run
-from .runs.tape import USUAL_MEMORY, Rewinder, Tape, tape_memory
+from .runs.tape import USUAL_MEMORY, Tape, tape_memory
 from .runs.troubles import LARGE_ENERGY_ERROR, doubts, troubles
 from .schedule import Schedule, every, logarithmic
 from .status import Status
+from .stepper import Stepper, Walk, Wrapper, either
+from .steppers import Landing, Level, Ticks
 from .storage.series import Series
 
 __all__ = [
@@ -22,6 +28,8 @@ __all__ = [
     "LARGE_ENERGY_ERROR",
     "USUAL_MEMORY",
     "Interval",
+    "Landing",
+    "Level",
     "Member",
     "Options",
     "Orbit",
@@ -30,13 +38,19 @@ __all__ = [
     "Rewinder",
     "Run",
     "Schedule",
+    "Scheme",
     "Series",
     "Settings",
     "Status",
+    "Stepper",
     "Tape",
+    "Ticks",
+    "Walk",
+    "Wrapper",
     "analysis",
     "check_fits",
     "doubts",
+    "either",
     "every",
     "extensible_run",
     "hasty_jit",

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ..systems import Frozen, System
-from .orbit import Setup
+from .member import Setup
 
 _DIGEST = "sha256:"
 _MOST_NAMED = 3

@@ -4,6 +4,8 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+
 from ..backends import Signature, Traced, asked_plan, trace
 from ..backends.staged import scalarise
 from ..tracing import Count
@@ -38,9 +40,31 @@ class Plan(NamedTuple):
         """A function that takes the integrator's steps."""
         return scalarise(f) if self.scalar_steps else f
 
+    def at_most(self, turns: int) -> Count:
+        """The count of a loop that may stop sooner."""
+        return Count(turns, turns if self.bounded else None)
+
+    def unbounded(self, most_reversed: int) -> Count:
+        """The count of a loop that runs until it stops itself. Reverse mode can follow only so many turns."""
+        return Count(2**30, most_reversed if self.bounded else None)
+
+    def recomputed(self, f: Callable[..., Any]) -> Callable[..., Any]:
+        """A function whose insides reverse mode computes again, and doesn't keep."""
+        return jax.checkpoint(f, prevent_cse=False) if self.bounded else f
+
+    @property
+    def most_steps(self) -> int:
+        return self.stride
+
     @property
     def bounded(self) -> bool:
+        """Whether every loop needs a bound, for reverse mode."""
         return self.bounds[0] is not None
+
+    @property
+    def unrolls(self) -> bool:
+        """Whether the stages of a step are written out."""
+        return self.stride > 0
 
 
 def cpu_plan() -> Plan:

@@ -2,6 +2,13 @@
 
 import enum
 
+import jax.numpy as jnp
+
+from ..arrays import Flag, Integer
+
+#: The status, which no result has, of an orbit that needed more steps than a reverse-mode derivative can follow.
+UNFINISHED = -1
+
 
 class Status(enum.IntEnum):
     """The values of a result's `status`."""
@@ -37,6 +44,14 @@ class Status(enum.IntEnum):
     def remedy(self) -> str:
         """What to try."""
         return _WORDS[self][1]
+
+
+def failing(status: Integer, happened: Flag, cause: Status, *despite: Status) -> Integer:
+    """The status with `cause` if that `happened`. An earlier failure stands, unless it is one of `despite`."""
+    first = status == Status.OK.value
+    for other in despite:
+        first |= status == other.value
+    return jnp.where(happened & first, status.dtype.type(cause), status)
 
 
 _WORDS = {

@@ -7,8 +7,8 @@ import pytest
 from jax.scipy.special import erf
 
 import jaxlyap as jl
-from jaxlyap.engine.planning.jumps import find_jumps, with_near_tails
-from jaxlyap.engine.planning.pilot import fly
+from jaxlyap.engine.planning.facts.jumps import find_jumps, with_near_tails
+from jaxlyap.engine.planning.facts.pilot import fly
 from tests.cases.test_unseen_jumps import starts
 
 #: Pulses of area 1.
@@ -79,11 +79,11 @@ def test_tails_that_no_step_can_cross_are_left_alone():
     """The bond goes far into the tail of its exponential, but slowly beside the steps that the spring needs."""
     morse = jl.Hamiltonian(lambda q, p: p @ p / 2 + (jnp.exp(-q[0]) - 1) ** 2 + 1e-3 * q[0] ** 2 + q[1] ** 2)
     few = starts(morse, [50, 1, 0, 0])
-    jumps = fly(few, 1e-9, find_jumps(few, 100), np.inf).jumps
+    jumps = fly(few, 1e-9, find_jumps(few, 100), np.inf)[1]
     assert len(jumps.tails) and jumps.followed(kinks=True)[1] == 0
 
 
 def test_so_are_pulses_that_a_bound_on_the_step_resolves():
     driven = jl.Flow(lambda t, x: SHAPES["gaussian"](jnp.sin(t) / 1e-2) - x, driven=True)
     few = starts(driven, [1])
-    assert [bool(fly(few, 1e-9, find_jumps(few, 100), most).jumps.narrow) for most in (0.03, 1.0)] == [False, True]
+    assert [bool(fly(few, 1e-9, find_jumps(few, 100), most)[1].narrow) for most in (0.03, 1.0)] == [False, True]

@@ -7,10 +7,10 @@ import pytest
 from jax import lax
 
 import jaxlyap as jl
-from jaxlyap.engine.planning import unseen
-from jaxlyap.engine.planning.jumps import find_jumps
-from jaxlyap.engine.planning.pilot import fly
-from jaxlyap.engine.planning.starts import Starts
+from jaxlyap.engine.planning.facts import unseen
+from jaxlyap.engine.planning.facts.jumps import find_jumps
+from jaxlyap.engine.planning.facts.pilot import fly
+from jaxlyap.engine.planning.facts.starts import Starts
 from jaxlyap.systems.frozen import freeze
 from jaxlyap.tracing import Followed, switched
 
@@ -112,7 +112,7 @@ def test_a_jump_in_a_while_loop_warns():
 
 def piloted(system, x0):
     few = starts(system, x0)
-    return fly(few, 1e-9, find_jumps(few, 100), np.inf).jumps
+    return fly(few, 1e-9, find_jumps(few, 100), np.inf)[1]
 
 
 def test_a_jump_with_no_rule_is_placed():
@@ -124,7 +124,7 @@ def test_a_jump_with_no_rule_is_placed():
 def test_a_jump_that_the_search_missed_is_followed_once_it_is_met():
     few = starts(jl.Flow(lambda x: [x[1], -x[0] - 0.2 * x[1] + jnp.sign(x[1])]), [1, 1])
     missed = find_jumps(few, 100)._replace(jumps=np.array([False]))
-    jumps = fly(few, 1e-9, missed, np.inf).jumps
+    jumps = fly(few, 1e-9, missed, np.inf)[1]
     assert jumps.jumps.all() and jumps.unseen is None
 
 

@@ -1,6 +1,5 @@
 """One ensemble's run on the engine, with what the estimators keep of it."""
 
-import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
@@ -9,7 +8,6 @@ import numpy as np
 
 from ...arrays import Records
 from ...engine import LARGE_ENERGY_ERROR, Member, Orbit, Probe, Run, Settings, Status, doubts
-from ...precision import wide
 from ...systems import System
 
 #: A run is cut into this many parts. The weight of a part rises from zero over this share of the run at each end.
@@ -87,8 +85,8 @@ def follow(
     An orbit stalls if the error asks for a step below `shortest` times `dt`.
     """
     with Run("sensitivity", system, as_starts(system, x0), options, finest={"t": t}) as run:
-        if shortest and run.setup.control:
-            run.setup = run.setup.replace(control=dataclasses.replace(run.setup.control, shortest=wide(shortest)))
+        if shortest:
+            run = run.with_shortest_step(shortest)
         steps, skipped = run.steps(t, "t"), run.steps(transient, "transient", or_zero=True)
         stops = np.unique(np.rint(np.linspace(0, steps, parts + 1)).astype(np.int64))
         schedule, chosen = run.schedule(stops), np.unique(np.linspace(0, len(stops) - 1, visits).round().astype(int))

@@ -135,7 +135,7 @@ class Windows:
     def _is_smooth(self, ensemble: System, x: np.ndarray) -> bool:
         """Whether the engine's steps land on no switch. The derivative of its time is lost to even steps."""
         with self._run(ensemble, x, duration=self.family.t) as run:
-            return not (run.setup.control and run.setup.control.switches)
+            return not run.setup.switches
 
     def _run(self, system: System, x: Any, duration: float | None = None) -> Run:
         return Run("sensitivity", system, as_starts(system, x), self.family.options, duration=duration)

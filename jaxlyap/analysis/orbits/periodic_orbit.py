@@ -1,6 +1,5 @@
 """Periodic orbits from guesses, with their Floquet multipliers and vectors."""
 
-import copy
 import hashlib
 import math
 from collections.abc import Callable
@@ -14,7 +13,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from ...arguments import is_traced, real_array, whole
 from ...arrays import AnyArray, Integer, PerMember
-from ...engine import Options, Orbit, Run, Status, analysis, inside_jit
+from ...engine import Options, Orbit, Run, Scheme, Status, analysis, inside_jit
 from ...linalg import Cycle, Graded, eigen
 from ...precision import resolve_dtype, widest_float
 from ...systems import Delay, Hamiltonian, Map, System
@@ -68,8 +67,8 @@ def periodic_orbit(
     with Run("periodic_orbit", system, x0, options, finest={"period": longest}, searched=True) as run:
         if run.dt < 0:
             raise ValueError(f"dt is {run.dt:g}, but a periodic orbit is followed forwards. Give a positive dt.")
-        shooter = Shooter(run, _segments(run, segments, longest, None if path is None else path.shape[-2]), longest)
-        run.settings |= {"segments": shooter.count, "max_iterations": most} | _described(periods, energies, path)
+        shooter = Shooter.of(run, _segments(run, segments, longest, None if path is None else path.shape[-2]), longest)
+        run.note(segments=shooter.count, max_iterations=most, **_described(periods, energies, path))
         guess = run.x0.astype(widest_float())
         goal = Goal(guess, run.share(periods), None if energies is None else run.share(energies), run.each(False))
 
@@ -121,11 +120,13 @@ def _guesses(system: System, x0: Any, arrays: Any, options: Options, *, along: b
 
 def _options(system: System, options: Options) -> Options:
     """A model's `dt` suits its averages, and may not suit the places that a search visits."""
-    unsaid = all(options.get(name) is None for name in ("dt", "tol")) and "tol=" not in str(options.get("integrator"))
-    if unsaid and isinstance(system, System) and system.kind is not Map and not system.has_linear_part:
-        named = options.get("integrator") is not None and system.dt is not None
-        options = options if named else options | {"tol": _TOLERANCES[resolve_dtype(options.get("dtype")).itemsize]}
-    return options | {"key": 0}
+    options, scheme = options | {"key": 0}, Scheme.parse(options.get("integrator"))
+    if not isinstance(system, System) or system.kind is Map or system.has_linear_part:
+        return options
+    has_steps = options.get("dt") is not None or (scheme.name is not None and system.dt is not None)
+    if has_steps or options.get("tol") is not None or scheme.tol is not None:
+        return options
+    return options | {"tol": _TOLERANCES[resolve_dtype(options.get("dtype")).itemsize]}
 
 
 def _segments(run: Run, given: int | None, longest: float, states: int | None) -> int:
@@ -170,12 +171,9 @@ def _revealed(tree: PyTree) -> PyTree:
 
 def _changed(shooter: Shooter, f: Callable[[PyTree], PyTree], *more: PyTree) -> tuple[Any, ...]:
     """A shooter whose run has `f` of this one's numbers; and `f` of `more`."""
-    other = copy.copy(shooter)
-    run = other.run = copy.copy(shooter.run)
-    run.setup, run.equations, run.parameters, run.x0, *rest = f(
-        (run.setup, run.equations, run.parameters, run.x0, *more)
-    )
-    return other, *rest
+    numbers = {name: getattr(shooter.run, name) for name in ("setup", "equations", "parameters", "x0")}
+    numbers, *rest = f((numbers, *more))
+    return shooter._replace(run=shooter.run.replace(**numbers)), *rest
 
 
 def _held(shooter: Shooter, *more: PyTree) -> tuple[Any, ...]:
@@ -183,9 +181,9 @@ def _held(shooter: Shooter, *more: PyTree) -> tuple[Any, ...]:
     if not shooter.run.traced and not is_traced(more):
         return shooter, *more
     other, *rest = _changed(shooter, _revealed, *more)
-    if not (inside_jit() or is_traced(other.run.setup, other.run.parameters, other.run.x0, rest)):
-        other.run.traced, other.run.xp, other.basis = False, np, np.asarray(other.basis)
-    return other, *rest
+    if inside_jit() or is_traced(other.run.setup, other.run.parameters, other.run.x0, rest):
+        return other, *rest
+    return other._replace(run=other.run.replace(traced=False), basis=np.asarray(other.basis)), *rest
 
 
 def _describe(shooter: Shooter, goal: Goal, search: Search) -> tuple[Orbit, dict[str, Any]]:

@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ...arguments import is_traced, positive, whole
+from ...arrays import PerMember
 from ...engine import Options, Run, Settings, analysis
 from ...systems import Delay, Map, System
 from ..display import Table, good, system_table
 from ..result import Result, as_result, finish, warn
-from .events import collect, packed
-from .surfaces import Coordinate, check_chosen_step, events
+from .crossings import collect, packed
+from .surfaces import Coordinate, check_chosen_step, halting
 
 #: The default `t_max`, for each crossing asked for.
 _TIME_EACH = 1000
@@ -65,9 +66,9 @@ def section(
 ) -> Section:
     """The first `n` crossings of the surface `coordinate` = `value`. A start on the surface is no crossing.
 
-    Every step is checked, whatever `tau` is. A step that crosses is taken again from a copy of the state, shortened
-    until it ends on the surface, so a crossing is as accurate as the integrator and the orbit isn't disturbed. A step
-    that turns back near the surface is searched for a crossing and its return.
+    Every step is checked, whatever `tau` is. A step that crosses is shortened until it ends on the surface, so a
+    crossing is as accurate as the integrator. A fixed step is then taken whole after all, so the orbit isn't disturbed.
+    A step that turns back near the surface is searched for a crossing and its return.
 
     Args:
         coordinate: a component's index, the model's name for it, or a function from the flat state to a scalar.
@@ -87,13 +88,13 @@ def section(
     lengths = {"t_max": t_max, "period": period}
     with Run("section", system, x0, options, vectors=0, finest=lengths, duration=duration, searched=searched) as run:
         unit = run.length(max(run.interval, run.spacing)) if run.tol and "tau" not in options else 1
-        probe = events(run, coordinate, value, direction, period)
+        run = halting(run, coordinate, value, direction, period)
         skipped = run.steps(transient, "transient", or_zero=True)
         if t_max is None:
             t_max = _TIME_EACH * n * unit if period is None else n * period + 2 * abs(run.dt)
         span = skipped + run.steps(t_max, "t_max")
-        run.settings["n"] = n
-        orbit, times, states = collect(run, probe, n, span, 0, skipped, span)
+        run.note(n=n)
+        orbit, times, states = collect(run, n, 0, skipped, span)
         count, error = run.xp.isfinite(times).sum(-1), run.masked(run.energy_error(orbit), orbit)
         return finish(Section, run, orbit, {}, times=times, **run.observed(states), count=count, energy_error=error)
 
@@ -124,53 +125,60 @@ def section_of(
         check_chosen_step(integrator)
     n = None if n is None else whole(n, "n")
     options = {name: settings[name] for name in ("dt", "t0", "dtype")} | {"spread": False}
-    options["integrator"] = integrator or (None if system.kind is Map else settings["integrator"])
+    if system.kind is not Map:
+        options["integrator"] = integrator or settings["integrator"]
+
+    # Every stretch from one saved state to the next is a member of one run.
     starts, members = np.moveaxis(np.asarray(result.states), -2, 0)[:-1], np.size(result.ok)
-    with Run(
-        "section", system, starts if system.kind is Delay else System.unflatten(system, starts), options, vectors=0
-    ) as run:
-        probe = events(run, coordinate, value, direction, period)
+    if system.kind is not Delay:
+        starts = System.unflatten(system, starts)
+    with Run("section", system, starts, options, vectors=0) as run:
+        run = halting(run, coordinate, value, direction, period)
         clock = np.rint((np.asarray(result.times) - run.t0) / run.dt).astype(np.int64)
-        # A stretch overlaps the next by a step, so that round-off can't drop a crossing between them.
-        first, last = np.repeat(clock[:-1], members), np.repeat(np.minimum(clock[1:] + 1, clock[-1]), members)
-        room = 4
-        while True:
-            orbit, times, states = collect(run, probe, room, int((last - first).max()), first, first, last)
-            if np.isnan(times[:, -1]).all():
-                break
-            room *= 8
+        status, times, states = _of_stretches(run, clock, members)
+    _warn_if_far_apart(result, run.length(np.diff(clock)), run.dtype)
 
-    def joined(values: Any) -> Any:
-        stretches = values.reshape(len(starts), members, *values.shape[1:])
-        return np.moveaxis(stretches, 0, 1).reshape(members, -1, *values.shape[2:])
-
-    def shaped(values: Any) -> Any:
-        return as_result(values.reshape(np.shape(result.ok) + values.shape[1:]))
-
-    # A stretch's first crossing may be one that the stretch before found in their overlap.
-    again = (np.abs(times[:-members] - times[members:, :1]) < abs(run.dt) / 2).any(1)
-    times[members:, 0][again] = np.nan
-    times, states = joined(times), joined(states)
     most = np.isfinite(times).sum(1).max()
     times, states = packed(times, states, most if n is None else min(n, most), np)
     missing = [(0, 0), (0, max((n or 0) - most, 0)), (0, 0)]
     times, states = np.pad(times, missing[:2], constant_values=np.nan), np.pad(states, missing, constant_values=np.nan)
-    growth = (good(result, result.local_exponents)[:, :-1, 0] * run.length(np.diff(clock))).max()
-    if growth > -_MOST_LOST * np.log(np.finfo(run.dtype).eps):
+    status = np.where(np.ravel(result.ok), status, np.ravel(result.status))
+    fields = {"ok": status == 0, "status": status, "times": times, "count": np.isfinite(times).sum(1)}
+    fields |= run.observed(states)
+    described = {name: run.settings[name] for name in ("coordinate", "value", "direction", "period", "surface")}
+    return Section(
+        **{name: as_result(values.reshape(np.shape(result.ok) + values.shape[1:])) for name, values in fields.items()},
+        parameters=result.parameters,
+        settings=Settings({**settings, **described, "n": times.shape[1]}),
+        energy_error=result.energy_error,
+        step_error=result.step_error,
+    )
+
+
+def _of_stretches(run: Run, clock: np.ndarray, members: int) -> tuple[PerMember, PerMember, PerMember]:
+    """Each orbit's status, and the times and states of its crossings among NaN, from the stretches between `clock`."""
+    # A stretch overlaps the next by a step, so that round-off can't drop a crossing between them.
+    first, last = np.repeat(clock[:-1], members), np.repeat(np.minimum(clock[1:] + 1, clock[-1]), members)
+    room = 4
+    while True:
+        orbit, times, states = collect(run, room, first, first, last)
+        if np.isnan(times[:, -1]).all():
+            break
+        room *= 8
+    found_twice = (np.abs(times[:-members] - times[members:, :1]) < abs(run.dt) / 2).any(1)
+    times[members:, 0][found_twice] = np.nan
+
+    def joined(values: PerMember) -> PerMember:
+        stretches = values.reshape(-1, members, *values.shape[1:])
+        return np.moveaxis(stretches, 0, 1).reshape(members, -1, *values.shape[2:])
+
+    return joined(orbit.status).max(1), joined(times), joined(states)
+
+
+def _warn_if_far_apart(result: Any, lengths: np.ndarray, dtype: np.dtype) -> None:
+    growth = (good(result, result.local_exponents)[:, :-1, 0] * lengths).max()
+    if growth > -_MOST_LOST * np.log(np.finfo(dtype).eps):
         warn(
             f"Errors grow by up to exp({growth:.3g}) from one saved state to the next, so the crossings between them "
             "may be another orbit's. Take a shorter save_every."
         )
-    status = np.where(np.ravel(result.ok), joined(orbit.status).max(1), np.ravel(result.status))
-    described = {name: run.settings[name] for name in ("coordinate", "value", "direction", "period", "surface")}
-    return Section(
-        ok=shaped(status == 0),
-        status=shaped(status),
-        parameters=result.parameters,
-        settings=Settings({**settings, **described, "n": times.shape[1]}),
-        times=shaped(times),
-        **{name: shaped(values) for name, values in run.observed(states).items()},
-        count=shaped(np.isfinite(times).sum(1)),
-        energy_error=result.energy_error,
-        step_error=result.step_error,
-    )

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int, PyTree
 
-from ...arrays import AnyArray, Flag, PerMember, Records, Scalar
+from ...arrays import AnyArray, Flag, PerMember, Records, Scalar, Vectors
 from ...engine import Interval, Member, Orbit, Probe, Run, Status, hasty_jit
 from ...linalg import Cycle, Graded
 from ...precision import widest_float
@@ -56,15 +56,26 @@ class Shot(NamedTuple):
         return self.samples[..., -1, :]
 
 
-class Shooter:
-    """Runs each member's orbit, of about the time `longest` or less, in `count` segments."""
+class Shooter(NamedTuple):
+    """Runs each member's orbit in `count` segments, each of so many `steps` and `samples`, with these vectors."""
 
-    def __init__(self, run: Run, count: int, longest: float) -> None:
-        self.run, self.count, self.basis = run, count, run.whole_basis()[0]
-        self.discrete = run.equations.kind is Map
+    run: Run
+    count: int  # type: ignore[assignment]
+    steps: int
+    samples: int
+    basis: Vectors
+
+    @classmethod
+    def of(cls, run: Run, count: int, longest: float) -> "Shooter":
+        """For orbits of about the time `longest`, or less."""
         steps = run.steps(longest, "period") / count
-        self.samples = int(steps) if self.discrete else SAMPLES
-        self.steps = self.samples * math.ceil(steps / self.samples - 1e-9)
+        samples = int(steps) if run.equations.kind is Map else SAMPLES
+        steps = samples * math.ceil(steps / samples - 1e-9)
+        return cls(run.with_spare_vectors(), count, steps, samples, run.random_basis(run.N)[0])
+
+    @property
+    def discrete(self) -> bool:
+        return self.run.equations.kind is Map
 
     def shoot(
         self,

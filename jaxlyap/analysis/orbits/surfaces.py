@@ -1,4 +1,4 @@
-"""What a section's keywords mean: the probe that finds its events, and its description."""
+"""What a section's keywords mean: the surface that its orbits halt at, and its description."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,31 +9,23 @@ import numpy as np
 from jaxtyping import Array
 
 from ...arguments import number, positive
-from ...engine import Run
+from ...engine import Level, Run, Ticks
 from ...integrators.adaptive import Adaptive, is_diffrax_solver
-from ...precision import widest_float
+from ...precision import wide
 from ...systems import Map, component
 from ...tracing import Program, index_out_of_bounds
-from .crossings import Crossings
-from .events import Events, Ticks
 
 _DIRECTIONS = {1: "rising", -1: "falling", 0: "either way"}
 
 Coordinate = int | str | Callable[[Array], Any]
 
 
-def events(run: Run, coordinate: Coordinate, value: float, direction: int, period: float | None) -> Events:
-    """The probe for a section, which is also described in the run's settings."""
+def halting(run: Run, coordinate: Coordinate, value: float, direction: int, period: float | None) -> Run:
+    """The run whose orbits halt at a section, which is also described in its settings."""
     value, name = number(value, "value"), run.system.name
     if number(direction, "direction") not in _DIRECTIONS:
         raise ValueError(f"direction is {direction}, but it must be 1 (rising), -1 (falling) or 0 (both).")
-    run.settings |= {
-        "tau": abs(run.dt),
-        "coordinate": None,
-        "value": value,
-        "direction": int(direction),
-        "period": None,
-    }
+    run.note(tau=abs(run.dt), coordinate=None, value=value, direction=int(direction), period=None)
     if period is not None:
         period = positive(period, "period")
         if (coordinate, value, direction) != (0, 0, 1):
@@ -42,30 +34,29 @@ def events(run: Run, coordinate: Coordinate, value: float, direction: int, perio
             raise ValueError(f"period is {period:g}, but {name} is a map, so it must be a whole number of iterations.")
         if period < abs(run.dt):
             raise ValueError(f"period is {period:g}, but a step is {abs(run.dt):g}. Take a shorter dt.")
-        run.settings |= {"period": period, "surface": f"every {period:g}"}
-        return Ticks(np.asarray(period / abs(run.dt), widest_float()))
+        run.note(period=period, surface=f"every {period:g}")
+        return run.replace(setup=Ticks.added(run.setup, wide(period / abs(run.dt))))
     if run.system.kind is Map:
         raise ValueError(
             f"{name} is a map, whose orbits jump over a surface without meeting it. Give period=1 for every iterate, "
             "or period=p for every pth."
         )
-    chosen = np.zeros(run.N, bool)
+    chosen, level = np.zeros(run.N, bool), value
     if callable(coordinate):
-        function, label = _traced(coordinate, run), getattr(coordinate, "__name__", "f").replace("<lambda>", "f")
-        label += "(state)"
+        function = _traced(coordinate, run)
+        label = getattr(coordinate, "__name__", "f").replace("<lambda>", "f") + "(state)"
     else:
-        index = run.settings["coordinate"] = component(run.system, coordinate, run.equations.present, "coordinate")
+        index = component(run.system, coordinate, run.equations.present, "coordinate")
         chosen[index], label = True, run.system.coordinates[index] if run.system.coordinates else f"x[{index}]"
         weights = chosen.astype(run.dtype)
         function = Program(lambda x: (x * weights).sum(), run.equations.state)
         if turn := dict(run.equations.wrap).get(index):
-            value %= turn  # the angle is then taken within half a turn of this
-            function = Program(lambda x: (a := x[index]) - turn * jnp.round((a - value) / turn), run.equations.state)
-    run.settings["surface"] = f"{label} = {run.settings['value']:g}, {_DIRECTIONS[direction]}"
-    sense = np.asarray(direction * np.sign(run.dt), run.dtype)
-    return Crossings(
-        jax.tree.map(run.xp.asarray, function), np.asarray(value, run.dtype), sense, chosen, callable(coordinate)
-    )
+            level %= turn
+        run.note(coordinate=index)
+    run.note(surface=f"{label} = {value:g}, {_DIRECTIONS[direction]}")
+    numbers = np.asarray(level, run.dtype), np.asarray(direction * np.sign(run.dt), run.dtype)
+    plain = not callable(coordinate) and not run.equations.wrap
+    return run.replace(setup=Level.added(run.setup, jax.tree.map(run.xp.asarray, function), *numbers, chosen, plain))
 
 
 def check_chosen_step(integrator: Any) -> None:

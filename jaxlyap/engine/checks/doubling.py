@@ -7,10 +7,12 @@ import numpy as np
 
 from ...arrays import PerMember
 from ...systems import Hamiltonian
-from ..orbit import Orbit, Setup
+from ..member import Setup
+from ..orbit import Orbit
 from ..status import Status
 
-#: An error above the first is warned of. Above the second, in a single step, an orbit's numbers mean nothing.
+#: An error above the first is warned of: it would show in an exponent's third digit. Above the second, in a single
+#: step, an orbit's numbers mean nothing.
 LARGE_ERROR, MEANINGLESS_ERROR = 1e-3, 0.1
 #: Beside a linear part, whose damped modes are ever smaller, a component counts as at least this share of the largest.
 STIFF_FLOOR = 1e-3
@@ -29,7 +31,8 @@ def check_steps(run: Runner, setup: Setup, members: np.ndarray, start: Orbit, en
         return members
     errors = _step_errors(run, setup, members, start, end, steps)
     watch.error[members] = np.fmax(watch.error[members], errors)
-    failed = members[errors > (MEANINGLESS_ERROR if setup.limit is None else min(1e3 * setup.limit, MEANINGLESS_ERROR))]
+    most = MEANINGLESS_ERROR if setup.limit is None else min(1e3 * setup.limit, MEANINGLESS_ERROR)
+    failed = members[errors > most]
     end.status[failed], end.steps[failed] = Status.INACCURATE, watch.steps[failed]
     return failed
 
@@ -41,7 +44,9 @@ def _step_errors(run: Runner, setup: Setup, members: np.ndarray, start: Orbit, e
     """
     start, end = jax.tree.map(lambda leaf: leaf[members], (start, end))
     fresh = setup.start(end.watch.x, end.basis, start.memo)
-    fresh = fresh if setup.control else fresh._replace(pace=end.pace)
+    if end.pace is not None:  # the kernel carries a fallback's notes too, unused
+        pace = fresh.pace or end.pace
+        fresh = fresh._replace(pace=pace._replace(notes=end.pace.notes | pace.notes))
     orbit, steps = fresh._replace(steps=end.watch.steps, energy=end.energy), min(steps, _MOST_STEPS)
     sizes = _sizes(setup, end.watch.peak)
     errors = _compare(run, setup, members, orbit, steps, sizes)[1]

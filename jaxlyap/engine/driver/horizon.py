@@ -17,8 +17,10 @@ from ...errors import LyapunovWarning
 from ...tracing import over_batch
 from ..hardware.primitive import over_members
 from ..loop import run_rows
-from ..orbit import Orbit, Probe, Setup
+from ..member import Setup
+from ..orbit import Orbit
 from ..plan import Plan
+from ..probe import Probe
 from ..status import Status
 
 #: The logarithm of the growth of a tangent vector beyond which a derivative is warned of.

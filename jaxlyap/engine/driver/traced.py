@@ -11,29 +11,28 @@ from jax import lax
 
 from ..hardware.primitive import over_members
 from ..loop import run_rows
-from ..orbit import Orbit, Probe, Setup
+from ..member import Setup
+from ..orbit import Orbit
 from ..plan import Plan
+from ..probe import Probe
 from ..schedule import Schedule
-from ..status import Status
-from ..steppers.varying import UNFINISHED
+from ..status import UNFINISHED, Status
 from .horizon import watched
-
-__all__ = ["advance", "over_members"]
 
 
 def advance(
     setup: Setup, parameters: list[Any], probe: Probe, orbit: Orbit, schedule: Schedule, stops: dict[str, np.ndarray]
 ) -> tuple[Orbit, dict[str, Any], str]:
-    """As `chunks.advance`."""
+    """As `Waves.run`. Also returns the name of the back end."""
     # Reverse mode keeps the orbit at the start of each row, and of each interval of one row at a time.
-    longest = max(1, schedule.intervals.max(initial=1) if probe.pauses else math.isqrt(schedule.intervals.sum()))
+    longest = max(1, schedule.intervals.max(initial=1) if setup.halts else math.isqrt(schedule.intervals.sum()))
     intervals, steps, ends = _cut(schedule, longest)
     (after, records), backend = over_members(
         _rows,
         (setup, probe, (intervals.astype(orbit.steps.dtype), steps.astype(orbit.steps.dtype))),
         (parameters, orbit),
         bounds=(int(intervals.max(initial=1)), int(steps.max(initial=1))),
-        uneven=setup.control is not None,
+        uneven=setup.stepper.varies,
     )
     after = watched(setup, parameters, orbit, after, int(steps.max(initial=1)))
     return after, {name: values[:, ends[stops.get(name, schedule.stops)]] for name, values in records.items()}, backend
@@ -75,7 +74,7 @@ def _guarded_row_jvp(primals: Any, tangents: Any, *, plan: Plan) -> Any:
 
     def only_if_ok(tree: Any) -> Any:
         tree = jax.tree.map(lambda leaf: jnp.where(status == Status.OK.value, leaf, 0), tree)
-        if primals[0][0].control is None:
+        if not primals[0][0].stepper.varies:
             return tree
         return jax.tree.map(lambda leaf: leaf * jnp.where(status == UNFINISHED, np.nan, 1).astype(leaf.dtype), tree)
 

@@ -36,6 +36,13 @@ def common_span(lengths: Sequence[float], longest: float, *, most_parts: int) ->
     return float(span / math.ceil(span / min(longest, *lengths) - 1e-6))
 
 
+def shortened(tau: float, most: float, dt: float) -> float:
+    """`tau`, or else about an even share of it that is no longer than `most`, in whole steps."""
+    if tau <= most:
+        return tau
+    return dt * max(1, math.floor(tau / math.ceil(tau / most) / dt + 1e-6))
+
+
 def nearest(steps: float) -> int:
     """The nearest whole number of steps, but at least one."""
     return max(1, math.floor(min(steps, 2.0**29) + 0.5))

@@ -1,25 +1,33 @@
-"""Choose a scheme and a fixed step for a given accuracy, by a short trial."""
+"""Choose a scheme and a fixed step for a given accuracy, by a short trial.
+
+The trials' lengths keep them to a small part of a first call. Their margins were found by trial on the tests' systems.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...arrays import Parameters, Scalar, State, Vectors
+from ...arrays import Integer, Parameters, Scalar, State, Vectors
 from ...integrators import Integrator
 from ...precision import wide
+from ...systems import shortest
 from ...tracing import Count
 from ..checks.doubling import STIFF_FLOOR
-from ..driver import chunks
-from ..orbit import Control, Interval, Member, Orbit, Probe, Setup, generic
+from ..kernels import briefly
+from ..member import Member, Setup
+from ..orbit import Orbit, generic
 from ..plan import Plan
+from ..probe import Interval, Probe
 from ..schedule import Schedule
-from .jumps import Jumps
-from .starts import Starts
+from ..stepper import Stepper
+from ..steppers import Fixed
+from .facts.jumps import Jumps
+from .facts.starts import Starts
 
 #: A trial lasts this many intervals, or this many steps.
 _INTERVALS, _STEPS = 200, 4000
@@ -44,23 +52,22 @@ class _Doubling(Probe):
     that contract fast are seen before they vanish.
     """
 
-    def update(self, member: Member, orbit: Orbit, interval: Interval) -> Any:
+    def update(self, member: Member, orbit: Orbit, interval: Interval) -> tuple[Scalar, ...]:
         before, n, dt = interval.before, interval.steps.n, member.setup.dt
 
         ways, t = [(dt / 2, 2 * n), (dt / 2, 2), (dt, 1)], member.time(before)
         # A conserved energy shows the errors of every interval by itself.
         due = not member.setup.system.conserves_energy or before.steps // n % _DOUBLED_EVERY == 0
-        if member.setup.control:  # the orbit's own steps end on switches, so smooth ones are compared
+        if member.setup.switches:  # the orbit's own steps end on switches, so smooth ones are compared
             member, ways = member.held(member.switches(before.x, t, None).modes), [*ways, (dt, n)]
 
-        def again(way: Any) -> Any:
+        def again(way: tuple[Scalar, Integer]) -> tuple[State, Vectors]:
+            step, count = way
             vector = np.cos(np.arange(1, len(before.x) + 1) ** 2).astype(before.x.dtype)[:, None]
-            return member.advance(t, before.x, vector, way[0], Count(way[1] * due))[:2]
+            return member.advance(t, before.x, vector, step, Count(count * due))[:2]
 
         x, w = lax.map(again, tuple(map(jnp.stack, zip(*ways, strict=True))))
-        apart = x[0] - (x[3] if member.setup.control else orbit.x)
-        for index, period in member.setup.system.wrap:
-            apart = jnp.where(np.arange(len(apart)) == index, apart - period * jnp.round(apart / period), apart)
+        apart = shortest(x[0] - (x[3] if member.setup.switches else orbit.x), member.setup.system.wrap)
         turned = n.astype(w.dtype) * jnp.abs(w[1] - w[2]).max() / jnp.abs(w[1]).max()
         seen = jnp.abs(apart).max(), jnp.abs(x[0]).max(), turned
         return tuple(jnp.where(due, jnp.maximum(old, new), old) for old, new in zip(orbit.memo, seen, strict=True))
@@ -69,16 +76,16 @@ class _Doubling(Probe):
 class _Trial:
     """A few members of an ensemble, to be run over intervals of length `span`."""
 
-    def __init__(self, starts: Starts, tol: float, span: float, control: Control | None) -> None:
-        self.starts, self.tol, self.span, self.control = starts, tol, span, control
+    def __init__(self, starts: Starts, tol: float, span: float, stepper: Stepper) -> None:
+        self.starts, self.tol, self.span, self.stepper = starts, tol, span, stepper
 
     def excess(self, integrator: Integrator, steps: int, intervals: int) -> np.ndarray:
         """Each member's error over what is allowed, with `steps` steps in an interval; infinite if it failed."""
         system, parameters, x0, t0 = self.starts
-        setup = Setup(system, integrator, wide(self.span / steps), wide(t0), self.control)
+        setup = Setup(system, integrator, wide(self.span / steps), wide(t0), self.stepper)
         start = setup.start(x0, np.zeros((*x0.shape, 0), x0.dtype), (np.zeros(len(x0), x0.dtype),) * 3)
         schedule = Schedule.through(steps * min(intervals, max(4, _STEPS // steps)), steps)
-        orbit = chunks.briefly(setup, parameters, _Doubling(), start, schedule)
+        orbit = briefly(setup, parameters, _Doubling(), start, schedule)
         state, size, tangent = orbit.memo
         with np.errstate(all="ignore"):
             error = state / np.where(size == 0, 1, size)
@@ -99,11 +106,8 @@ class _Trial:
             alive = np.isfinite(ratios)
             worst = ratios[alive].max() if alive.any() else np.inf
             factor = np.clip(1.02 * worst ** (1 / max(integrator.order, 1)), 0.25, 4)
-            if (
-                worst <= 1
-                and not alive.all()
-                and np.isfinite(self.excess(integrator, 16 * steps, intervals)[~alive]).any()
-            ):
+            lost_some = worst <= 1 and not alive.all()
+            if lost_some and np.isfinite(self.excess(integrator, 16 * steps, intervals)[~alive]).any():
                 worst, factor = np.inf, 2
             too_few, enough = (steps, enough) if worst > 1 else (too_few, steps)
             steps = max(too_few + 1, math.ceil(steps * factor))
@@ -115,18 +119,19 @@ def tune(
 ) -> tuple[Integrator, float] | None:
     """The integrator that meets `tol` with the fewest evaluations, and its step, which divides `span` into at most
     `most`; None if none does."""
-    trial, best = _Trial(starts, tol, span, None), None
+    trial, best, evaluations = _Trial(starts, tol, span, Fixed()), None, 0
     for integrator in integrators:
-        allowed = min(most, (best[0].evaluations * best[1] - 1) // integrator.evaluations) if best else most
-        if steps := trial.fewest_steps(integrator, _INTERVALS, allowed, allowed if best else max(1, most // 16)):
-            best = integrator, steps
-    return best and (best[0], span / best[1])
+        allowed, first = most, max(1, most // 16)
+        if best:  # it must beat that
+            allowed = first = min(most, (evaluations - 1) // integrator.evaluations)
+        if steps := trial.fewest_steps(integrator, _INTERVALS, allowed, first):
+            best, evaluations = (integrator, span / steps), steps * integrator.evaluations
+    return best
 
 
 def tune_named(starts: Starts, integrator: Integrator, tol: float, span: float, jumps: Jumps) -> float:
     """The step with which the user's own integrator meets `tol`."""
-    control = Control(None, wide(0), wide(np.inf), *jumps.followed(kinks=False)) if jumps.jumps.any() else None
-    trial = _Trial(starts, tol, span, control)
+    trial = _Trial(starts, tol, span, jumps.landing(Fixed(), kinks=False) if jumps.jumps.any() else Fixed())
     # If every member escapes, a shorter trial ends before they do.
     for intervals, most in ((_INTERVALS, _STEPS), (8, _STEPS), (1, _MOST_STEPS)):
         if steps := trial.fewest_steps(integrator, intervals, most):
@@ -158,7 +163,7 @@ class _Halving:
         own, key = self.starts.only(window.member).parameters, (0 if self.shared else window.member, length / steps)
         if key not in self._setups:
             self._setups = dict(list(self._setups.items())[-2 * _REFINED - 2 :])
-            self._setups[key] = Setup(self.starts.system, self.integrator, wide(key[1]), wide(0)).ready(own)
+            self._setups[key] = Setup(self.starts.system, self.integrator, wide(key[1]), wide(0), Fixed()).ready(own)
         x, v = _stepped(self._setups[key], own, wide(window.t), window.x, window.v, steps)
         return np.asarray(x), np.asarray(v)
 
@@ -192,7 +197,7 @@ class _Halving:
 def _stepped(
     setup: Setup, parameters: Parameters, t: Scalar, x: State, v: Vectors, steps: int
 ) -> tuple[State, Vectors]:
-    return setup.member(parameters, Plan()).advance(t, x, v, setup.dt, Count(steps))[:2]
+    return setup.member(parameters, Plan(), Probe()).advance(t, x, v, setup.dt, Count(steps))[:2]
 
 
 def tune_exponential(

@@ -7,7 +7,8 @@ import numpy as np
 
 from ...arguments import whole
 from ...arrays import PerMember, Records
-from ..orbit import Orbit, Probe
+from ..orbit import Orbit
+from ..probe import Probe
 from ..schedule import logarithmic
 from ..storage.checkpoint_file import Index
 from ..storage.journal import Stage

@@ -1,29 +1,26 @@
-"""The R of every interval, kept for a pass backwards: a reversed `lax.scan`.
+"""The R of every interval, kept for a pass backwards.
 
 What doesn't fit in memory is computed again from the orbit at the start of its piece. The same kernel does that, so
 it gives the same bits.
 """
 
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import PyTree
 
-from ...arrays import Records, Triangle
-from ..driver import chunks, traced
+from ...arrays import PerMember, Records, Triangle
+from ..driver.backward import Piece, Rewinder
 from ..hardware.devices import accelerated, device_budget
-from ..hardware.kernel import Call, Wanted, compact
 from ..hardware.memory import format_bytes, parse_bytes
-from ..hardware.resident import Held, on_host
 from ..loop import blank
-from ..orbit import Interval, Member, Orbit, Probe
-from ..plan import Plan
+from ..member import Member
+from ..orbit import Orbit
+from ..probe import Interval, Probe
 from ..schedule import Schedule
 from .run import Run
 
@@ -36,18 +33,6 @@ class _Usual(str):
 
 
 USUAL_MEMORY = _Usual("2GB")
-
-
-class Rewinder(eqx.Module):
-    """One step of a backward pass, for one member."""
-
-    def step(self, carry: PyTree, r: Triangle) -> PyTree:
-        """The carry at the start of an interval, from the carry at its end and the interval's R."""
-        raise NotImplementedError
-
-    def record(self, carry: PyTree) -> Records:
-        """What to keep at the positions asked for."""
-        return {}
 
 
 class _Factors(Probe):
@@ -69,8 +54,13 @@ class _Segment(NamedTuple):
     first: int
     schedule: Schedule
     piece: int
-    starts: Any
-    r: Any
+    starts: Orbit | None
+    r: list[PerMember]
+
+    @property
+    def recomputed_steps(self) -> float:
+        stored = len(self.r) * self.piece / max(1, self.schedule.intervals.sum())
+        return self.schedule.length * max(0, 1 - stored)
 
 
 class _Forward(NamedTuple):
@@ -122,7 +112,7 @@ class Tape:
         count = int(schedule.intervals.sum())
         if self.run.traced:
             self.orbit, records = self._run(self.orbit, schedule, 0, count, keep)
-            self._segments.append(_Segment(self.length, schedule, count, None, records.pop("r")))
+            self._segments.append(_Segment(self.length, schedule, max(count, 1), None, [records.pop("r")]))
         else:
             records = self._extend_in_pieces(schedule, count, keep)
         self.length += count
@@ -153,13 +143,15 @@ class Tape:
             return _Forward(i + 1, filled + added, orbit, starts, store, records)
 
         samples, like = int(schedule.stops.sum()), self.orbit._asdict()
-        records = {n: run.journal.full((run.size, samples, *like[n].shape[1:]), blank(like[n])) for n in keep}
+        records = {n: run.driver.journal.full((run.size, samples, *like[n].shape[1:]), blank(like[n])) for n in keep}
         starts = jax.tree.map(lambda leaf: np.zeros((pieces, *leaf.shape), leaf.dtype), self.orbit)
         lengths = np.diff([*range(0, stored, piece), stored])
         store = [np.broadcast_to(np.zeros((), r.dtype), (run.size, int(n), *r.shape[1:])) for n in lengths]
         state = _Forward(0, 0, self.orbit, starts, store, records)
         about = {"when it records": schedule, "memory": (piece, stored)}
-        *_, self.orbit, starts, store, records = run.journal.loop(forward, state, lambda s: s[0] == pieces, about)
+        *_, self.orbit, starts, store, records = run.driver.journal.loop(
+            forward, state, lambda s: s[0] == pieces, about
+        )
         self._segments.append(_Segment(self.length, schedule, piece, starts, store))
         return records
 
@@ -186,89 +178,20 @@ class Tape:
 
         Returns it, and its records `(size, len(at), ...)` at the ascending positions `at`, all short of the end.
         """
-        at, run = np.asarray(at, np.int64), self.run
         segments = [segment for segment in self._segments if segment.first >= until]
-        if run.traced:
-            r = run.masked(jnp.concatenate([segment.r for segment in segments], 1), self.orbit)
-            carry, records, _ = traced.over_members(_rewind_rows, (rewinder, None), (r, carry))[0]
-            return carry, {name: values[:, at - until] for name, values in records.items()}
+        pieces = []
+        for segment in segments:
+            count = int(segment.schedule.intervals.sum())
+            for first in range(0, count, segment.piece):
+                pieces.append(Piece(segment.first + first, functools.partial(self._factors, segment, first)))
+        self.run.expect(sum(segment.recomputed_steps for segment in segments))
+        return self.run.driver.rewind(self.run, self.orbit, rewinder, carry, pieces, np.asarray(at, np.int64))
 
-        like = self.orbit.memo
-
-        def arguments(rows: int) -> Any:
-            r = np.broadcast_to(like[:, None], (run.size, rows, *like.shape[1:]))
-            return (rewinder, np.zeros(rows, bool)), (r, carry)
-
-        kernel, block = chunks.prepare(_rewind_rows, _record_of, arguments, (run.parameters, self.orbit), dense=True)
-        shapes = kernel.results[1]
-        pieces = [(s, first) for s in segments for first in range(0, int(s.schedule.intervals.sum()), s.piece)]
-        run.expect(
-            sum(s.schedule.length * max(0, 1 - len(s.r) * s.piece / s.schedule.intervals.sum()) for s in segments)
-        )
-        members = np.arange(run.size)
-
-        def backward(state: Any) -> Any:
-            left, carry, records = state
-            (segment, first), carry = pieces[left - 1], jax.tree.map(np.array, carry)
-            for low, count, r in _backwards(self._factors(segment, first), block):
-                position = segment.first + first + low
-                span = slice(*np.searchsorted(at, [position, position + count]))
-                wanted = {n: Wanted(array, span, compact(at[span] - position)) for n, array in records.items()}
-                call = Call((rewinder, np.arange(block) < count), r, carry, members, members >= 0, wanted)
-                carry = kernel.carry(call._replace(shortened=lambda shared: (rewinder, np.arange(block) < 1)))[0]
-            kernel.release()
-            return left - 1, on_host(carry), records
-
-        records = {name: run.journal.full((run.size, len(at), *s.shape[1:]), blank(s)) for name, s in shapes.items()}
-        return run.journal.loop(backward, (len(pieces), carry, records), lambda state: state[0] == 0)[1:]
-
-    def _factors(self, segment: _Segment, first: int) -> np.ndarray | Held:
+    def _factors(self, segment: _Segment, first: int) -> PerMember:
         """The R's of the piece that begins `first` intervals into a segment."""
-        if first // segment.piece < len(segment.r):
-            return segment.r[first // segment.piece]
-        start = jax.tree.map(lambda leaf: leaf[first // segment.piece], segment.starts)
+        number = first // segment.piece
+        if number < len(segment.r):
+            return self.run.masked(segment.r[number], self.orbit) if self.run.traced else segment.r[number]
+        start = jax.tree.map(lambda leaf: leaf[number], segment.starts)
         last = min(first + segment.piece, int(segment.schedule.intervals.sum()))
         return self._run(start, segment.schedule, first, last, ())[1]["r"]
-
-
-def _backwards(r: np.ndarray | Held, block: int) -> Iterator[tuple[int, int, Any]]:
-    """From the last rows of a piece to its first: where each block begins, its rows, and the block."""
-    if isinstance(r, Held) and r.complete:
-        yield from r.backwards(block)
-        return
-    r = np.asarray(r)
-    for low in reversed(range(0, r.shape[1], block)):
-        yield low, min(block, r.shape[1] - low), _Padded(r[:, low : low + block], block)
-
-
-class _Padded:
-    """Rows of R, filled up to a kernel's block as each tile is taken."""
-
-    def __init__(self, rows: np.ndarray, block: int) -> None:
-        self.rows, self.block = rows, block
-
-    def __getitem__(self, tile: np.ndarray | slice) -> np.ndarray:
-        rows = self.rows[tile]
-        missing = self.block - rows.shape[1]
-        return np.pad(rows, [(0, 0), (0, missing), (0, 0), (0, 0)]) if missing else rows
-
-
-def _record_of(plan: Plan, shared: tuple[Rewinder, Any], own: tuple[Any, Any]) -> Records:
-    return shared[0].record(own[1])
-
-
-def _rewind_rows(plan: Plan, shared: tuple[Rewinder, Any], own: tuple[Any, Any]) -> tuple[Any, Any, Any]:
-    """The backward pass of one member. Rows that aren't `real` are padding."""
-    (rewinder, real), (r, carry) = shared, own
-
-    def row(carry: PyTree, given: Any) -> Any:
-        real, r = given
-        if real is None:
-            carry = rewinder.step(carry, r)
-        elif plan.stride:  # a GPU would stop for the host at a branch
-            carry = jax.tree.map(lambda new, old: jnp.where(real, new, old), rewinder.step(carry, r), carry)
-        else:
-            carry = lax.cond(real, lambda: rewinder.step(carry, r), lambda: carry)
-        return carry, rewinder.record(carry)
-
-    return *lax.scan(row, carry, (real, r), reverse=True), jnp.ones((), bool)

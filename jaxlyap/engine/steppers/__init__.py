@@ -1,1 +1,21 @@
-"""How an orbit gets through an interval: fixed steps, error control, and landing on surfaces."""
+"""The kinds of stepper. `Fixed` and `ErrorControl` take steps, and the others wrap one of those."""
+
+from .error_control import ErrorControl
+from .fixed import Fixed, InLegs
+from .landing import Landing
+from .sections import Level, Section, Ticks
+from .singly import Singly, for_pausing
+from .switching import Switching
+
+__all__ = [
+    "ErrorControl",
+    "Fixed",
+    "InLegs",
+    "Landing",
+    "Level",
+    "Section",
+    "Singly",
+    "Switching",
+    "Ticks",
+    "for_pausing",
+]

@@ -12,7 +12,8 @@ from jaxlyap.analysis.exponents.attractor import entropy, kaplan_yorke
 from jaxlyap.analysis.exponents.batches import Growth
 from jaxlyap.analysis.exponents.error_bars import kept_bars, recorded_bars
 from jaxlyap.cli.output import show
-from jaxlyap.engine.orbit import Setup
+from jaxlyap.engine.member import Setup
+from jaxlyap.engine.steppers import Fixed
 from jaxlyap.io.results.layout import replaced
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -32,7 +33,7 @@ def test_its_bar_is_zero_and_the_others_stand():
     """The first rate is 1 and -1 in turn, so the mean of twenty has a standard error of 1/√19."""
     growth = np.stack([np.arange(21.0) % 2, np.where(np.arange(21) < 7, 0, -INF)], 1)[None]
     run = types.SimpleNamespace(xp=np, dt=1, at_once=lambda f: f)
-    orbit = Growth.aimed(0, Setup(None, None, 1, 0).start(np.zeros((1, 2)), np.eye(2)[None]), 0, 20)[1]
+    orbit = Growth.aimed(0, Setup(None, None, 1, 0, Fixed()).start(np.zeros((1, 2)), np.eye(2)[None]), 0, 20)[1]
     for step in np.arange(1, 21)[:, None]:
         memo = [batches.closed(step, growth[0, step], np) for batches in orbit.memo]
         orbit = orbit._replace(steps=step, growth=growth[0, step], memo=memo)

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxlyap.engine.driver import chunks
+from jaxlyap.engine import kernels
 from jaxlyap.engine.hardware import shards
 
 
@@ -27,7 +27,7 @@ def as_gpu(monkeypatch):
 @pytest.fixture
 def no_kernels():
     """Forget the compiled programs, before and after a test that changes how they are made."""
-    caches = chunks._kernel, chunks._shards
+    caches = kernels._kernel, kernels._shards
     for cache in caches:
         cache.cache_clear()
     yield

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import jaxlyap as jl
-from jaxlyap.engine import plan
-from jaxlyap.engine.driver import chunks
+from jaxlyap.engine import kernels, plan
 from jaxlyap.engine.hardware import resident, shards
 from jaxlyap.engine.storage import checkpoint
 from tests.oracles import HENON_HEILES_START as X0
@@ -81,7 +80,7 @@ def test_a_section_is_the_cpus(as_gpu):
 def test_nearby_sizes_share_a_program(as_gpu, no_kernels):
     for size in (257, 280, 300):
         as_gpu(jl.spectrum, LOGISTIC, POINTS[:size], 5)
-    assert chunks._shards.cache_info().currsize == 1
+    assert kernels._shards.cache_info().currsize == 1
 
 
 def test_finished_orbits_leave_their_tiles(as_gpu, monkeypatch):
@@ -93,7 +92,7 @@ def test_finished_orbits_leave_their_tiles(as_gpu, monkeypatch):
         rounds.append(leaves[0].seating.rounds)
         return leaves
 
-    monkeypatch.setattr(chunks, "gpu_width", lambda *_: 128)
+    monkeypatch.setattr(kernels, "gpu_width", lambda *_: 128)
     monkeypatch.setattr(shards.Shards, "_seated", seated)
     starts = POINTS + 5 * (np.arange(300) % 3 > 0)[:, None]
     with pytest.warns(jl.LyapunovWarning, match="200 of 300"):

@@ -267,7 +267,7 @@ def test_a_ctrl_c_that_python_drops_still_ends_the_loop():
 SCRIPT = """
 import sys
 import jaxlyap as jl
-from jaxlyap.engine.hardware import chunks
+from jaxlyap.engine.driver import chunks
 from jaxlyap.engine.storage import checkpoint
 
 # A save after every iteration: the run doesn't end by itself, and most signals come while it writes.

@@ -1,25 +1,34 @@
-"""A few hundred steps that follow the error, to learn a system's time scale and what its steps could miss."""
+"""A few hundred steps that follow the error, to learn a system's time scale and what its steps could miss.
+
+Its `dt` is a vast *horizon*, and its first step is tiny, so that it needs no knowledge of the units. The thresholds
+here were found by trial, on the systems of tests/cases.
+"""
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...arrays import AnyArray, Flag, Integer, Scalar, State
-from ...integrators import controlled
-from ...precision import wide, widest_float
-from ...tracing import Followed
-from ..driver import chunks
-from ..orbit import Control, Interval, Member, Orbit, Probe, Setup
-from ..schedule import Schedule
+from ....arrays import AnyArray, Flag, Integer, Scalar, State
+from ....integrators import controlled
+from ....precision import wide, widest_float
+from ....tracing import Followed
+from ...kernels import briefly
+from ...member import Member, Setup
+from ...orbit import Orbit
+from ...probe import Interval, Probe
+from ...schedule import Schedule
+from ...steppers import ErrorControl, Singly
 from .jumps import Jumps, edges
 from .starts import Starts
 from .unseen import find_unseen
 
 #: The steps of a pilot, and of one through equations with switches that can't be held.
 _STEPS, _SEARCHING = 200, 2000
+#: It ends after this many even if they never stop growing.
+_MOST_STEPS = 2**20
 #: A pilot flies again when it has found more to follow, up to this many times in all.
 _FLIGHTS = 4
 #: The most by which smooth motion shortens each step. Steps that shrink much faster may have met a jump.
@@ -36,13 +45,11 @@ class Pilot(NamedTuple):
     """What the pilot saw."""
 
     #: The mean step of the member that needs the shortest; inf if steps grew without end, or none could be taken.
-    step: float
+    step: float = math.inf
     #: The largest ratio between two steps of one orbit; 1 if kinks that the pilot doesn't follow may be its cause.
-    unevenness: float
+    unevenness: float = 1
     #: Whether the energy is conserved, and every degree of freedom that moves has a visible share in it.
-    balanced: bool
-    #: The switches, with what the pilot learnt of them.
-    jumps: Jumps
+    balanced: bool = False
     #: By how much the steps of a smooth Hamiltonian shrank and then grew again, as in a close passage.
     plunge: float = 1
     #: The member that needs the shortest step, where and when its pilot ended.
@@ -74,8 +81,10 @@ class _Log(NamedTuple):
 
 
 class _Logger(Probe):
-    pauses: ClassVar[bool] = True
+    """Sees so many `steps`, one at a time, or up to the horizon. They are `bounded` if the forcing has pulses."""
+
     steps: Integer
+    bounded: Flag
 
     def update(self, member: Member, orbit: Orbit, interval: Interval) -> _Log:
         log, size, kinetic = orbit.memo, orbit.pace.size, orbit.memo.kinetic
@@ -93,30 +102,29 @@ class _Logger(Probe):
             guards = edges(member.system, orbit.x, t)
             moved, depth = jnp.abs(guards - log.edges), 1 - jnp.minimum(guards, log.edges)
             # A Gaussian's argument moves faster the deeper it is. Allow for that if pulses already bound the steps.
-            assert member.setup.control
-            safe = jnp.where(member.setup.control.longest < jnp.inf, 3 * jnp.sqrt(depth), 1)
+            safe = jnp.where(self.bounded, 3 * jnp.sqrt(depth), 1)
             leapt |= (depth > 1) & (moved > safe) & (moved < jnp.inf)
         return _Log(log.count + counts, shortest, longest, kinetic, expected, fall, guards, leapt)
 
     def done(self, orbit: Orbit) -> Flag:
-        return orbit.memo.count >= self.steps
+        return (orbit.memo.count >= self.steps) | (orbit.steps > 0)
 
 
-def fly(starts: Starts, tol: float, jumps: Jumps, longest: float) -> Pilot:
-    """Take each of these starts through the pilot, with no step longer than `longest`."""
+def fly(starts: Starts, tol: float, jumps: Jumps, longest: float) -> tuple[Pilot, Jumps]:
+    """Fly from each of these starts, with no step longer than `longest`. Also returns what it adds to `jumps`."""
     for _ in range(_FLIGHTS):
         orbit, before = _flight(starts, tol, jumps, longest), _followed(starts, jumps)
         jumps = _learnt(starts, tol, jumps, orbit)
         if _followed(starts, jumps) == before:
             break
-    return _summary(starts, jumps, orbit)
+    return _summary(starts, jumps, orbit), jumps
 
 
-def scout(starts: Starts, tol: float, jumps: Jumps, longest: float, *, adapts: bool) -> Jumps:
+def scout(starts: Starts, tol: float, jumps: Jumps, longest: float, *, adaptive: bool) -> Jumps:
     """What a pilot adds to `jumps` in a run with a given `dt`. It flies only if the equations give it cause."""
-    if not (jumps.hidden or (adapts and len(jumps.tails))):
+    if not (jumps.hidden or (adaptive and len(jumps.tails))):
         return jumps
-    return fly(starts.demanding(), tol, jumps if adapts else jumps._replace(tails=jumps.tails[:0]), longest).jumps
+    return fly(starts.demanding(), tol, jumps if adaptive else jumps._replace(tails=jumps.tails[:0]), longest)[1]
 
 
 def _followed(starts: Starts, jumps: Jumps) -> tuple[Followed, int]:
@@ -128,15 +136,18 @@ def _flight(starts: Starts, tol: float, jumps: Jumps, longest: float) -> Orbit:
     size, length = starts.x.shape
     horizon, first = _HORIZONS[widest_float().itemsize]
     bounds = wide(1e-5 * first / horizon), wide(longest / horizon)
-    control = Control(np.asarray(tol, starts.x.dtype), *bounds, *_followed(starts, jumps))
-    setup = Setup(starts.system, controlled(starts.system), wide(horizon), wide(starts.t0), control, watches=True)
+    control = ErrorControl(np.asarray(tol, starts.x.dtype), *bounds)
+    stepper = Singly(jumps.landing(control, kinks=starts.system.conserves_energy))
+    setup = Setup(starts.system, controlled(starts.system), wide(horizon), wide(starts.t0), stepper, watches=True)
     orbit = setup.start(starts.x, np.zeros((size, length, 0), starts.x.dtype))
     zero, guards = orbit.pace.size, np.full((size, len(jumps.tails)), wide(np.nan))
     kinetic, fall = np.zeros((size, length // 2), starts.x.dtype), _Fall(zero, zero, starts.x, zero)
     log = _Log(orbit.steps, zero + np.inf, zero, kinetic, zero, fall, guards, guards > 0)
     orbit = orbit._replace(memo=log, pace=orbit.pace._replace(size=np.full(size, wide(first / horizon))))
-    logger = _Logger(np.asarray(_SEARCHING if jumps.hidden else _STEPS, orbit.steps.dtype))
-    return chunks.briefly(setup, starts.parameters, logger, orbit, Schedule.through(1, 1))
+    logger = _Logger(
+        np.asarray(_SEARCHING if jumps.hidden else _STEPS, orbit.steps.dtype), np.asarray(longest < np.inf)
+    )
+    return briefly(setup, starts.parameters, logger, orbit, Schedule.through(_MOST_STEPS, 1))
 
 
 def _learnt(starts: Starts, tol: float, jumps: Jumps, orbit: Orbit) -> Jumps:
@@ -157,24 +168,32 @@ def _learnt(starts: Starts, tol: float, jumps: Jumps, orbit: Orbit) -> Jumps:
 
 
 def _summary(starts: Starts, jumps: Jumps, orbit: Orbit) -> Pilot:
-    length, horizon = starts.x.shape[1], _HORIZONS[widest_float().itemsize][0]
-    log, moved = orbit.memo, orbit.pace.fraction > 0
-    if not (moved | (orbit.steps > 0)).any() and (fault := starts.fault()):
-        raise ValueError(fault)
-    chosen = moved & (log.count > _STEPS // 10)
+    log, elapsed, horizon = orbit.memo, orbit.pace.fraction, _HORIZONS[widest_float().itemsize][0]
+    if not (elapsed > 0).any() and not (orbit.steps > 0).any() and starts.fault():
+        raise ValueError(starts.fault())
     # An orbit on its way to infinity takes ever shorter steps. It will fail by itself, and sets no step for others.
-    sound = (orbit.status == 0) & ~((orbit.pace.size <= log.shortest) & (log.longest > _RUNAWAY * log.shortest))
-    chosen &= sound | ~sound[chosen].any()
-    if not chosen.any():
-        return Pilot(math.inf, 1, balanced=False, jumps=jumps)
-    kinetic = log.kinetic[chosen]
-    whole = np.maximum(kinetic.sum(1), np.abs(orbit.energy.start[chosen]))[:, None]
-    balanced = starts.system.conserves_energy and ((kinetic == 0) | (kinetic * length > _VISIBLE * whole)).all()
-    means = orbit.pace.fraction[chosen] / log.count[chosen]
-    step, slowest = means.min() * horizon / controlled(starts.system).stride, np.flatnonzero(chosen)[[means.argmin()]]
-    end = starts._replace(x=orbit.x, t0=starts.t0 + float(orbit.pace.fraction[slowest[0]]) * horizon).only(slowest)
-    rough = set(np.flatnonzero(~jumps.cuts).tolist()) - (_followed(starts, jumps)[0].groups or set())
-    unevenness = 1 if rough else (log.longest[chosen] / log.shortest[chosen]).max()
+    runs_away = (orbit.pace.size <= log.shortest) & (log.longest > _RUNAWAY * log.shortest)
+    telling = (elapsed > 0) & (log.count > _STEPS // 10)
+    sound = telling & (orbit.status == 0) & ~runs_away
+    members = np.flatnonzero(sound if sound.any() else telling)
+    if not len(members):
+        return Pilot()
+
+    means = elapsed[members] / log.count[members]
+    step = means.min() * horizon / controlled(starts.system).stride
+    slowest = members[[means.argmin()]]
+    end = starts._replace(x=orbit.x, t0=starts.t0 + float(elapsed[slowest[0]]) * horizon).only(slowest)
+
+    kinetic, ratios = log.kinetic[members], log.longest[members] / log.shortest[members]
+    total = np.maximum(kinetic.sum(1), np.abs(orbit.energy.start[members]))[:, None]
+    visible = (kinetic == 0) | (kinetic * starts.x.shape[1] > _VISIBLE * total)
+    kinks = set(np.flatnonzero(~jumps.cuts).tolist()) - (_followed(starts, jumps)[0].groups or set())
     smooth = starts.system.conserves_energy and not (len(jumps.sizes) or jumps.narrow or jumps.unseen)
-    plunges = (log.longest / log.shortest)[chosen & (orbit.pace.size > 100 * log.shortest) & smooth]
-    return Pilot(float(step), float(unevenness), bool(balanced), jumps, float(plunges.max(initial=1)), end)
+    recovered = orbit.pace.size[members] > 100 * log.shortest[members]
+    return Pilot(
+        step=float(step),
+        unevenness=1.0 if kinks else float(ratios.max()),
+        balanced=bool(starts.system.conserves_energy and visible.all()),
+        plunge=float(ratios[recovered & smooth].max(initial=1)),
+        end=end,
+    )

@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 
-from ...arrays import AnyArray, Parameters, Scalar, State
-from ...backends import brief_jit
-from ...systems import Frozen, Map
+from ....arrays import AnyArray, Parameters, Scalar, State
+from ....backends import brief_jit
+from ....systems import Frozen, Map
 from .starts import Starts
 
 #: Scales that differ by less than this factor are ignored.

@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxlyap.engine.runs import threefry
-from jaxlyap.engine.runs.basis import gaussian
+from jaxlyap.engine.planning import threefry
+from jaxlyap.engine.planning.basis import gaussian
 
 
 @pytest.mark.parametrize(("seed", "stream"), [(0, 0), (2**40 + 7, 13)])

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...arguments import is_traced
-from ...arrays import AnyArray, Parameters, PerMember, Scalar, State
-from ...backends import brief_jit
-from ...systems import Frozen, Hamiltonian
-from ..orbit import generic
+from ....arguments import is_traced
+from ....arrays import AnyArray, Parameters, PerMember, Scalar, State
+from ....backends import brief_jit
+from ....systems import Frozen, Hamiltonian
+from ...orbit import generic
 
 _MEMBERS = 5
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...arguments import is_traced
-from ...backends import brief_jit
-from ...contexts import eagerly
-from ...integrators import preimage
-from ...systems import Frozen, Hamiltonian, Map, shortest
+from ....arguments import is_traced
+from ....backends import brief_jit
+from ....contexts import eagerly
+from ....integrators import preimage
+from ....systems import Frozen, Hamiltonian, Map, shortest
 from .starts import Starts
 
 _TRIED_MEMBERS, _TRIED_POINTS = 8, 4

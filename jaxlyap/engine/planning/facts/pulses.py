@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...arrays import AnyArray, Parameters, State
-from ...backends import brief_jit
-from ...contexts import eagerly
-from ...systems import Frozen
-from ..orbit import generic
+from ....arrays import AnyArray, Parameters, State
+from ....backends import brief_jit
+from ....contexts import eagerly
+from ....systems import Frozen
+from ...orbit import generic
 from .starts import Starts
 
 #: The times tried, in batches; fewer for a long state.

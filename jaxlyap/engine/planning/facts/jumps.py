@@ -1,4 +1,7 @@
-"""Tell which of a system's switches make its vector field jump, by looking at both sides of points on them."""
+"""Tell which of a system's switches make its vector field jump, by looking at both sides of points on them.
+
+The thresholds here were found by trial, on the systems of tests/cases.
+"""
 
 import functools
 from typing import NamedTuple
@@ -8,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...arrays import AnyArray, Flag, Integer, Parameters, PerMember, Scalar, State
-from ...backends import brief_jit
-from ...contexts import eagerly
-from ...systems import Frozen, Hamiltonian, Outline, System
-from ...tracing import Followed, Switches, has_switches, has_tails, hides_switches, mode_of, switched
+from ....arrays import AnyArray, Flag, Integer, Parameters, PerMember, Scalar, State
+from ....backends import brief_jit
+from ....contexts import eagerly
+from ....systems import Frozen, Hamiltonian, Outline, System
+from ....tracing import Followed, Switches, has_switches, has_tails, hides_switches, mode_of, switched
+from ...stepper import Stepper
+from ...steppers import Switching
 from .starts import Starts
 
 #: Up to this many switches are all followed if any is, and by steps that follow the error: that beats creeping past.
@@ -26,16 +31,16 @@ _TAILS = Followed(frozenset(), tails=None)
 class Jumps(NamedTuple):
     """For each switching operation in a system: its switches, and what was seen at them."""
 
-    sizes: np.ndarray
-    jumps: np.ndarray
+    sizes: np.ndarray = np.zeros(0, int)
+    jumps: np.ndarray = np.zeros(0, bool)
     #: Whether its branches are finite past their boundaries; and whether its stairs are too fine to be followed.
-    continues: np.ndarray
-    fine: np.ndarray
+    continues: np.ndarray = np.zeros(0, bool)
+    fine: np.ndarray = np.zeros(0, bool)
     #: Whether it is a branch cut, which is no kink where it makes no jump.
-    cuts: np.ndarray
+    cuts: np.ndarray = np.zeros(0, bool)
     #: For each guard of a tail's edge, the number of its operation; and whether some switches can't be held.
-    tails: np.ndarray
-    hidden: bool
+    tails: np.ndarray = np.zeros(0, int)
+    hidden: bool = False
     #: Whether a Hamiltonian's own value jumps, so that the force has an impulse that no derivative shows.
     impulse: bool = False
     #: The operations whose tails a step can cross, so that it may pass over an obstacle between them.
@@ -55,24 +60,10 @@ class Jumps(NamedTuple):
         )
         return Followed(groups, mirrored, self.narrow, loose), int(count)
 
-    def complaints(self, *, adapts: bool) -> list[str]:
-        """What to warn of, in a run whose steps follow the error or don't."""
-        found = []
-        if self.impulse:
-            found.append("H itself jumps at a switch, and no derivative shows the impulse there. Make H continuous.")
-        if self.unseen:
-            found.append(
-                f"The rate of component {self.unseen[1]} has a jump that can't be followed, so the tangent vectors "
-                f"are wrong after each crossing (a trial orbit had one at t = {self.unseen[0]:.6g}). Write it with "
-                "jnp.where, sign or abs, outside any while_loop, long scan, callback or custom derivative; or smooth "
-                "it, as with tanh(v / 1e-3)."
-            )
-        if self.narrow and not adapts:
-            found.append(
-                "The equations have a feature so narrow that a fixed step may pass over it. Leave integrator out, to "
-                "have the steps find it."
-            )
-        return found
+    def landing(self, inner: Stepper, *, kinks: bool) -> Stepper:
+        """The stepper that makes these inner steps land on the switches that are followed, if any are."""
+        operations, count = self.followed(kinks=kinks)
+        return Switching(inner, operations, count) if count else inner
 
 
 class _Listing(NamedTuple):
@@ -100,8 +91,7 @@ def find_jumps(starts: Starts, duration: float) -> Jumps:
     stairs, groups, cuts, tails, hidden = _listed(starts.system.outline())
     sizes = np.bincount(groups)
     if not len(groups):
-        none = np.zeros(0, bool)
-        return Jumps(sizes, none, none, none, none, tails, hidden)
+        return Jumps(tails=tails, hidden=hidden)
     random = np.random.default_rng(0)
     counts = np.clip(sizes, *_POINTS)
     places = np.hstack([np.resize(random.permutation(np.flatnonzero(groups == i)), n) for i, n in enumerate(counts)])

@@ -1,22 +1,25 @@
-"""What fast decay asks of a run: the form of a linear part, the vectors that a step resolves, and a word of advice."""
+"""What fast decay asks of a run: the form of a linear part, the vectors that a step resolves, and a word of advice.
+
+The thresholds here were found by trial, on the stiff flows and delay equations of the tests and of the catalogue.
+"""
 
 import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...arguments import is_traced
-from ...arrays import AnyArray, Parameters, PerMember, Scalar, State
-from ...backends import brief_jit
-from ...contexts import eagerly
-from ...integrators import Modes, diagonal_forms
-from ...systems import Frozen, checked_delays
-from ..orbit import generic
-from .pilot import Pilot
+from ....arguments import is_traced
+from ....arrays import AnyArray, Parameters, PerMember, Scalar, State
+from ....backends import brief_jit
+from ....contexts import eagerly
+from ....integrators import Modes, diagonal_forms
+from ....systems import Flow, Frozen, checked_delays
+from ...orbit import generic
+from .jumps import Jumps
+from .pilot import Pilot, fly
 from .scales import linearised
 from .starts import Starts
 
@@ -52,6 +55,10 @@ class Damping(NamedTuple):
     def resolved(self, dt: float) -> int:
         """The number of vectors that this step follows."""
         return int((self.steps * (1 + 1e-9) >= abs(dt)).sum())
+
+    def longest_interval(self, k: int, dt: float) -> float:
+        """The longest `tau` for k vectors. A search for converged ones takes one more along, if the step allows."""
+        return self.intervals[min(k, len(self.intervals) - 1) if k < self.resolved(dt / 4) else k - 1]
 
     def vectors(self, dt: float, *, chosen: bool) -> int:
         """The default number of vectors, for a step that was given, or `chosen` to suit the state alone."""
@@ -180,9 +187,12 @@ def _other_slopes(system: Frozen, parameters: Parameters, x: PerMember, t: Scala
     return jax.vmap(slope)(parameters, x)
 
 
-def stiffness(pilot: Pilot, onwards: Callable[[Starts], Pilot], duration: float) -> str:
-    """What to tell of a flow, if stiffness slows it. The pilot flies `onwards`, since a start may be unusual."""
-    if pilot.end is None or not duration / pilot.step * (length := pilot.end.x.shape[1]) > _SLOW:
+def stiffness(pilot: Pilot, tol: float, jumps: Jumps, longest: float, duration: float) -> str:
+    """What to tell of a flow, if stiffness slows it. The pilot flies on, since a start may be unusual."""
+    if pilot.end is None or pilot.end.system.kind is not Flow or pilot.end.system.points:
+        return ""
+    length = pilot.end.x.shape[1]
+    if not duration / pilot.step * length > _SLOW:
         return ""
     creeping: list[tuple[Starts, float, float]] = []
     for flight in range(_FLIGHTS):
@@ -190,7 +200,7 @@ def stiffness(pilot: Pilot, onwards: Callable[[Starts], Pilot], duration: float)
             return ""
         if (motion := _motion(pilot.end, pilot.step)) * pilot.step < 1 / _STIFF:
             creeping.append((pilot.end, pilot.step, motion))
-        pilot = onwards(pilot.end)
+        pilot = fly(pilot.end, tol, jumps, longest)[0]
     end, step, motion = creeping[-1]
     system, jacobian = end.system, np.asarray(linearised(end.system, end.only(0).parameters, end.x[0], end.t0)[0])
     if not np.isfinite(jacobian).all():

@@ -1,4 +1,7 @@
-"""Look for a jump in the vector field where an orbit's steps collapsed, and for the switch that it belongs to."""
+"""Look for a jump in the vector field where an orbit's steps collapsed, and for the switch that it belongs to.
+
+The thresholds here were found by trial, on the systems of tests/cases/test_unseen_jumps.py.
+"""
 
 import functools
 from typing import NamedTuple
@@ -7,11 +10,11 @@ import jax
 import numpy as np
 from jax import lax
 
-from ...arrays import AnyArray, Parameters, PerMember, Scalar, State
-from ...backends import brief_jit
-from ...systems import Frozen
-from ...tracing import Followed, switched
-from ..orbit import Modes, generic
+from ....arrays import AnyArray, Parameters, PerMember, Scalar, State
+from ....backends import brief_jit
+from ....systems import Frozen
+from ....tracing import Followed, switched
+from ...orbit import Modes, generic
 from .jumps import Jumps
 from .starts import Starts
 

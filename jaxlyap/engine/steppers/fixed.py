@@ -1,0 +1,90 @@
+"""Steps of `dt`."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import PyTree
+
+from ...arrays import Scalar
+from ...integrators import Advanced
+from ...tracing import Count
+from ..member import Member
+from ..orbit import Orbit
+from ..status import Status, failing
+from ..stepper import Stepper, Walk, Wrapper
+
+
+class Fixed(Stepper):
+    """Every step is `dt`. Where a wrapper cuts one short, the next makes up the rest of it."""
+
+    varies: ClassVar[bool] = False
+
+    def advance(self, member: Member, walk: Walk) -> Walk:
+        """A whole interval at once."""
+        plan, dt = member.plan, member.setup.dt
+        steps = plan.within(Count(walk.left, plan.bounds[1]), plan.most_steps)
+        x, w, converged = member.advance(member.time_at(walk.steps.astype(dt.dtype)), walk.x, walk.w, dt, steps)
+        status = failing(walk.status, ~jnp.asarray(converged) & jnp.isfinite(walk.x).all(), Status.NOT_CONVERGED)
+        return walk._replace(x=x, w=w, steps=walk.steps + steps.n, left=jnp.zeros_like(steps.n), status=status)
+
+    def try_step(self, member: Member, walk: Walk, longest: Scalar) -> Walk:
+        size = jnp.minimum(1 - walk.pace.fraction, longest)
+        x, w, converged = self._step(member, walk, size)
+        status = failing(walk.status, ~jnp.isfinite(x).all(), Status.NOT_FINITE)
+        status = failing(status, ~jnp.asarray(converged), Status.NOT_CONVERGED)
+        return walk.tried(size, x, w, True)._replace(status=status)
+
+    def _step(self, member: Member, walk: Walk, size: Scalar) -> Advanced:
+        one = member.one_step(walk.steps.dtype)
+        return member.advance(member.time_at(walk.clock), walk.x, walk.w, size * member.setup.dt, one)
+
+    def begin_row(self, member: Member, orbit: Orbit, intervals: Count, steps: Count) -> tuple[Orbit, Count]:
+        if member.probe.dense or member.stepper is not self:
+            return orbit, intervals
+        return orbit, member.plan.in_blocks(intervals, member.plan.most_steps)
+
+
+class Anchored(Fixed):
+    """Fixed steps that a wrapper can look into without disturbing them.
+
+    After a step that was cut short, the next is taken from the last whole `dt` again, and so reaches the very state
+    that an uncut one would have.
+    """
+
+    def notes(self, like: jax.ShapeDtypeStruct) -> dict[str, PyTree]:
+        return {"anchor": np.zeros(like.shape, like.dtype)}
+
+    def try_step(self, member: Member, walk: Walk, longest: Scalar) -> Walk:
+        if walk.w.size:
+            raise ValueError("A section of fixed steps follows no tangent vectors. Give its Run vectors=0.")
+        anchor = jnp.where(walk.pace.fraction == 0, walk.x, walk.pace.notes["anchor"])
+        return super().try_step(member, walk.noting("anchor", anchor), longest)
+
+    def _step(self, member: Member, walk: Walk, size: Scalar) -> Advanced:
+        dt, fraction = member.setup.dt, walk.pace.fraction
+        uncut = size >= 1 - fraction
+
+        def step(h: Scalar) -> Advanced:
+            t = member.time_at(walk.steps.astype(dt.dtype))
+            return member.advance(t, walk.pace.notes["anchor"], walk.w, h, member.one_step(walk.steps.dtype))
+
+        if member.setup.prepared is None:
+            return step(jnp.where(uncut, 1, fraction + size) * dt)
+        return lax.cond(uncut, lambda: step(dt), lambda: step((fraction + size) * dt))
+
+    def end(self, member: Member, walk: Walk) -> Walk:
+        after = super().end(member, walk)
+        if not member.setup.system.wrap:
+            return after
+        return after.noting("anchor", walk.pace.notes["anchor"] + (after.x - walk.x))
+
+
+class InLegs(Wrapper):
+    """Takes its inner steps one at a time, so that the vectors are orthonormalised every few, however long `tau` is."""
+
+    def begin(self, member: Member, orbit: Orbit, walk: Walk) -> Walk:
+        walk = super().begin(member, orbit, walk)
+        return walk._replace(pace=walk.pace._replace(size=jnp.ones_like(walk.size)))

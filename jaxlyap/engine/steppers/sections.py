@@ -1,0 +1,172 @@
+"""Surfaces that leave an orbit as it is, and halt it so that the point where it crossed is recorded."""
+
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, PyTree
+
+from ...arrays import AnyArray, Flag, Integer, Scalar, State
+from ...systems import Map
+from ...tracing import Count, Program, mode_of, repeat
+from ..member import Member, Setup
+from ..orbit import Modes, Orbit
+from ..stepper import Stepper, Walk, either
+from .fixed import Anchored, Fixed
+from .guards import Crossing, Flags, Guards, Look, motion
+from .landing import Landing
+
+
+class Mark(NamedTuple):
+    """A section's note. Crossings count in steps from the clock `armed` on, and the orbit stops at `last`."""
+
+    armed: Scalar
+    last: Integer
+    #: Whether this row has ended in a crossing; and its clock and state.
+    halted: Flag
+    clock: Scalar
+    x: State
+
+
+class Section(Landing):
+    """Ends the row at each crossing. It counts none until the orbit's `Mark` is given its times."""
+
+    search: ClassVar[str] = "search for the section"
+    halts: ClassVar[bool] = True
+
+    @classmethod
+    def added(cls, setup: Setup, *fields: PyTree) -> Setup:
+        """The setup with a section of this kind. Fixed steps stay undisturbed, unless switches cut them anyway."""
+
+        def wrap(inner: Stepper) -> Stepper:
+            undisturbed = isinstance(inner, Fixed) and not setup.switches
+            return cls(Anchored() if undisturbed else inner, *fields)
+
+        return setup.wrapping(wrap)
+
+    def matter(self, walk: Walk, seen: Look) -> Flags:
+        """A start on the surface is no crossing, nor is a change of sign at a jump or a pole."""
+        armed = walk.pace.notes["mark"].armed
+        starts_there = (walk.clock == armed) & seen.began_on_it
+        return seen.left & (walk.clock >= armed) & ~starts_there & ~seen.jumped
+
+    def meet(self, member: Member, walk: Walk, crossing: Crossing, seen: Look) -> Walk:
+        x, late = (walk.x, 0) if member.setup.system.kind is Map else crossing.back(walk.x)
+        last = walk.pace.notes["mark"].last
+        mark = Mark(walk.clock, last, jnp.ones((), bool), crossing.clock - late, member.setup.system.wrapped(x))
+        return walk._replace(left=jnp.zeros_like(walk.left)).noting("mark", mark)
+
+    def notes(self, like: jax.ShapeDtypeStruct) -> dict[str, PyTree]:
+        never = np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
+        return super().notes(like) | {"mark": Mark(np.inf, never, False, 0.0, np.zeros(like.shape, like.dtype))}
+
+    def begin(self, member: Member, orbit: Orbit, walk: Walk) -> Walk:
+        """No step goes across either of the mark's times."""
+        mark = walk.pace.notes["mark"]
+        waiting = (walk.clock < mark.armed) & (mark.armed < mark.last)
+        until = jnp.where(waiting, mark.armed.astype(mark.last.dtype), mark.last)
+        return super().begin(member, orbit, walk._replace(left=jnp.minimum(walk.left, until - walk.steps)))
+
+    def begin_row(self, member: Member, orbit: Orbit, intervals: Count, steps: Count) -> tuple[Orbit, Count]:
+        walk = Walk.of(orbit, steps.n)
+        walk = walk.noting("mark", walk.pace.notes["mark"]._replace(halted=jnp.zeros((), bool)))
+        return super().begin_row(member, walk.into(orbit), intervals, steps)
+
+    def halted(self, member: Member, orbit: Orbit) -> Flag:
+        return orbit.pace.notes["mark"].halted
+
+
+class Ticks(Section):
+    """A crossing every `period` times `dt`, which needn't be a whole number."""
+
+    period: Scalar
+
+    def guards(self, member: Member, walk: Walk, new: State) -> Guards:
+        def ticks(x: State, clock: Scalar) -> Modes:
+            # A tick at the very end of a step belongs to that step.
+            return (clock / self.period * (1 + 4 * jnp.finfo(clock.dtype).eps))[None]
+
+        return Guards(member, ticks, np.ones(1, bool), jnp.floor(ticks(walk.x, walk.clock)))
+
+
+class Level(Section):
+    """A crossing where `function` passes `value`: upwards from step to step if `sense` is 1, either way if it is 0."""
+
+    function: Program
+    value: Scalar
+    sense: Scalar
+    #: Which component the function is, if it is one. Crossings get its value exactly.
+    component: Bool[AnyArray, " N"]
+    #: Whether the function is a component, and the state has no angles. It is then as smooth as the orbit.
+    plain: bool = eqx.field(static=True)
+
+    def _height(self, x: State) -> Scalar:
+        return self.function(x) - self.value
+
+    def guards(self, member: Member, walk: Walk, new: State) -> Guards:
+        """A step in which an angle wraps is looked at twice: continued from its start, and from its end."""
+        system = member.setup.system
+        turns = [jax.lax.stop_gradient(x - system.wrapped(x)) for x in (walk.x, new)] if system.wrap else [0]
+
+        def heights(x: State, clock: Scalar) -> Modes:
+            return jnp.stack([self._height(x - turn) for turn in turns]).astype(clock.dtype)
+
+        stairs = np.zeros(len(turns), bool)
+        return Guards(member, heights, stairs, mode_of(jax.lax.stop_gradient(heights(walk.x, walk.clock)), stairs))
+
+    def matter(self, walk: Walk, seen: Look) -> Flags:
+        return super().matter(walk, seen) & (self.sense * seen.side <= 0)
+
+    def meet(self, member: Member, walk: Walk, crossing: Crossing, seen: Look) -> Walk:
+        walk = super().meet(member, walk, crossing, seen)
+        mark = walk.pace.notes["mark"]
+        return walk.noting("mark", mark._replace(x=jnp.where(self.component, self.value, mark.x)))
+
+    def try_step(self, member: Member, walk: Walk, longest: Scalar) -> Walk:
+        """No angle turns by more than about an eighth in a step."""
+        for index, period in member.setup.system.wrap:
+            speed = jnp.abs(motion(member, walk.x, walk.clock, jnp.ones_like(walk.size))[index])
+            longest = jnp.fmin(longest, jax.lax.stop_gradient(period / 8 / speed))
+        return super().try_step(member, walk, longest)
+
+    @property
+    def coasts(self) -> bool:
+        return self.plain and isinstance(self.inner, Anchored)
+
+    def _coasts_in(self, member: Member) -> bool:
+        return self.coasts and member.stepper is self and not (member.plan.differentiated or member.plan.bounded)
+
+    def tries_in_leg(self, member: Member) -> int:
+        return 1 if self._coasts_in(member) else super().tries_in_leg(member)
+
+    def advance(self, member: Member, walk: Walk) -> Walk:
+        return super().advance(member, member.fused(lambda walk: self._coast(member, walk))(walk))
+
+    def _coast(self, member: Member, walk: Walk) -> Walk:
+        """Take whole steps, judged by their heights alone, until one crosses the wanted way or turns near the surface.
+
+        That is three times as fast as a look at each, which takes the guard's rates.
+        """
+        if not self._coasts_in(member):
+            return walk
+        dt, one = member.setup.dt, member.one_step(walk.steps.dtype)
+
+        def step(i: Integer, carry: tuple[State, Integer, Scalar, Flag]) -> tuple[State, Integer, Scalar, Flag]:
+            x, taken, last_change, _ = carry
+            t = member.time_at((walk.steps + i).astype(dt.dtype))
+            new, _, converged = member.advance(t, x, walk.w, dt, one)
+            before, after = self._height(x), self._height(new)
+            change = after - before
+            bend = jnp.abs(change - last_change)
+            misses = (before * after > 0) | (self.sense * change < 0)
+            straight = (jnp.abs(change) > 2 * bend) | (jnp.abs(before) > 4 * bend)
+            clear = converged & misses & straight
+            return either(clear, new, x), taken + clear, change, ~clear
+
+        searching = (walk.pace.fraction > 0) | (walk.pace.notes[self.search].aim < jnp.inf)
+        rate = jax.jvp(self._height, (walk.x,), (motion(member, walk.x, walk.clock, jnp.ones_like(walk.size)),))[1]
+        start = walk.x, jnp.zeros_like(walk.steps), rate, searching
+        x, taken, _, _ = repeat(step, start, member.plan.in_blocks(Count(walk.left)), unless=lambda carry: carry[3])
+        return walk._replace(x=x, steps=walk.steps + taken, left=walk.left - taken)
