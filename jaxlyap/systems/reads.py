@@ -8,37 +8,39 @@ import jax
 import numpy as np
 
 from ..arguments import is_traced
+from ..arrays import AnyArray, Integer, Parameters, Scalar
 from ..contexts import eagerly
 from ..precision import widest_float
-from ..tracing import attempt, overrun
+from ..tracing import overrun
 from .kinds import Map
 
 if TYPE_CHECKING:
     from .frozen import Frozen
 
 #: The times that are tried at once. Of a longer run than so many blocks, the start and an even sample are tried.
+#: Both only bound what the check costs.
 _BLOCK, _MOST_BLOCKS = 2**12, 2**8
 #: A flow's last time is tried this share of a step early: data for [0, T) will do for a run to T.
 _EARLY = 1e-3
 
 
-def check_reads(system: "Frozen", parameters: list[Any], first: float, last: float, dt: float) -> None:
+def check_reads(system: "Frozen", parameters: Parameters, first: float, last: float, dt: float) -> None:
     """Raise if any member reads outside an array in the steps from `first` to `last`, at an index set by the time."""
-    leaves, structure = jax.tree.flatten((system, parameters))
-    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    hidden = tuple(map(is_traced, leaves))
+    traced, known = eqx.partition((system, parameters), is_traced)
+    leaves, structure = jax.tree.flatten(traced)
+    unknown = structure, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
     with eagerly(tracers=False):
-        lengths = _checker(structure, shapes, hidden)
-        if lengths is None:
+        if _overruns.eval_shape(unknown, known, jax.ShapeDtypeStruct((_BLOCK,), widest_float())) is None:
             return
-        known = jax.device_put([None if flag else leaf for leaf, flag in zip(leaves, hidden, strict=True)])
+        known = jax.device_put(known)
         times = _times(first, round((last - first) / dt), dt, system.kind is Map)
         for start in range(0, len(times), _BLOCK):
             block = np.resize(times[start : start + _BLOCK], _BLOCK)
-            if (found := np.asarray(lengths(known, block))).any():
-                i, name = np.flatnonzero(found)[0], "n" if system.kind is Map else "t"
+            lengths = np.asarray(_overruns(unknown, known, block))
+            if lengths.any():
+                i, name = np.flatnonzero(lengths)[0], "n" if system.kind is Map else "t"
                 raise ValueError(
-                    f"At {name} = {block[i]:.10g} the system reads outside an array of length {found[i]}, which JAX "
+                    f"At {name} = {block[i]:.10g} the system reads outside an array of length {lengths[i]}, which JAX "
                     f"would let pass, and this run goes on to {name} = {last:.10g}, counting t0 and any transient. "
                     "Shorten the run, or say what lies beyond the data: data[i % len(data)] repeats it, and "
                     "data[jnp.minimum(i, len(data) - 1)] holds its last value."
@@ -54,33 +56,26 @@ def _times(first: float, steps: int, dt: float, whole: bool) -> np.ndarray:
     return (first + places * dt).astype(widest_float())
 
 
-@functools.lru_cache(64)
-def _checker(structure: Any, shapes: tuple[Any, ...], hidden: tuple[bool, ...]) -> Any:
-    """From the leaves that aren't `hidden` and some times, the length overrun at each. None if none can be."""
+@functools.partial(jax.jit, static_argnums=0)
+def _overruns(unknown: tuple[Any, Any], known: tuple["Frozen", Parameters], times: AnyArray) -> AnyArray | None:
+    """The length that any member overruns at each time, or 0. None if there can be no overrun.
 
-    def formula(known: Any, unknown: Any) -> Any:
-        (t, *given), (x, *rest) = known, unknown
-        system, own = eqx.combine(tuple(given), tuple(rest))
-        member = system.member(own)
-        return member.formula(*member.arguments(x, t))
+    The system and its members' parameters come in two halves: those with values, and the flattened shapes of the rest.
+    """
+    (system, parameters), (rest, other_parameters) = known, jax.tree.unflatten(*unknown)
+    others = jax.tree.map(lambda like: jax.ShapeDtypeStruct(like.shape[1:], like.dtype), other_parameters)
 
-    def lengths(leaves: list[Any], times: Any) -> Any:
-        system, parameters = jax.tree.unflatten(structure, leaves)
-        missing = [like if flag else None for like, flag in zip(shapes, hidden, strict=True)]
-        shared, own = jax.tree.unflatten(structure, missing)
-        unknown = (system.state, shared, jax.tree.map(lambda s: jax.ShapeDtypeStruct(s.shape[1:], s.dtype), own))
+    def formula(known: tuple[Any, ...], unknown: tuple[Any, ...]) -> AnyArray:
+        frozen, own = eqx.combine(known[1:], unknown[1:])
+        member = frozen.member(own)
+        return member.formula(*member.arguments(unknown[0], known[0]))
 
-        def one(t: Any, own: list[Any]) -> Any:
-            return overrun(formula, (t, system, own), unknown)
+    def of_member(t: Scalar, own: Parameters) -> Integer | None:
+        return overrun(formula, (t, system, own), (system.state, rest, others))
 
-        def at(t: Any) -> Any:
-            if not jax.tree.leaves(parameters):
-                return one(t, parameters)
-            return jax.tree.map(lambda found: found.max(), jax.vmap(one, (None, 0))(t, parameters))
+    def at(t: Scalar) -> Integer | None:
+        if not jax.tree.leaves(parameters):
+            return of_member(t, parameters)
+        return jax.tree.map(jax.numpy.max, jax.vmap(of_member, (None, 0))(t, parameters))
 
-        return jax.lax.map(at, times)
-
-    example = [None if flag else like for like, flag in zip(shapes, hidden, strict=True)]
-    compiled, times = jax.jit(lengths), jax.ShapeDtypeStruct((_BLOCK,), widest_float())
-    reads = attempt("a check of the times", lambda: compiled.eval_shape(example, times), lambda: None)
-    return None if reads is None else compiled
+    return jax.lax.map(at, times)

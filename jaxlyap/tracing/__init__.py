@@ -1,26 +1,27 @@
-"""Reading, rewriting and building traced JAX programs (jaxprs). Knows nothing of dynamics."""
+"""Reading, rewriting and building traced JAX programs (jaxprs). Knows nothing of dynamics.
+
+Every pass is built on the walk in `interpret.py`, and declines a program as `fallback.py` says.
+"""
 
 from .batches import over_batch
-from .bounds import index_out_of_bounds
+from .bounds import index_out_of_bounds, overrun
 from .cost import scalar_cost
 from .derivatives.dependence import dependence
 from .derivatives.marks import seeded
 from .derivatives.mending import mended
 from .derivatives.sparse import jacobian_product
-from .fallback import attempt
+from .identity import raw
 from .interpret import equations
 from .loops import Count, repeat
-from .overruns import overrun
-from .program import Program, raw
+from .program import Program
+from .switches.holding import Followed, Switches, has_switches, has_tails, hides_switches, switched
 from .switches.rules import mode_of
-from .switches.walk import Followed, Switches, has_switches, has_tails, hides_switches, switched
 
 __all__ = [
     "Count",
     "Followed",
     "Program",
     "Switches",
-    "attempt",
     "dependence",
     "equations",
     "has_switches",

@@ -1,12 +1,23 @@
 """What JAX's primitives do to the elements of their operands, said in NumPy."""
 
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from jax.extend.core import Literal
 
+from ..arrays import AnyArray
 from ..contexts import eagerly
+
+# JAX's own classes for these change between its versions, and hide an array's shape from a type checker.
+#: A jaxpr, closed over its constants or not; and one of its equations.
+AnyJaxpr: TypeAlias = Any
+Equation: TypeAlias = Any
+#: A variable or a literal in an equation; and its shape and type.
+Atom: TypeAlias = Any
+Aval: TypeAlias = Any
 
 #: Primitives that only call a jaxpr, and the parameter that holds it.
 CALLS = {
@@ -57,7 +68,19 @@ REDUCTIONS = {
 }
 
 
-def agrees(name: str, operands: Sequence[Any], dtype: np.dtype) -> bool:
+def bind(eqn: Equation, operands: Sequence[AnyArray]) -> list[AnyArray]:
+    """Apply an equation's primitive to other operands."""
+    out = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+    return list(out) if eqn.primitive.multiple_results else [out]
+
+
+def kind(atom: Atom) -> str:
+    """NumPy's letter for the type of an atom's numbers; empty if it has none, as a random key or a token hasn't."""
+    dtype = getattr(atom.aval, "dtype", None)
+    return dtype.kind if isinstance(dtype, np.dtype) else ""
+
+
+def agrees(name: str, operands: Sequence[np.ndarray], dtype: np.dtype) -> bool:
     """False for the few constants on which NumPy's result isn't XLA's: integers that have no right value."""
     if dtype.kind not in "iu":
         return True
@@ -88,6 +111,7 @@ def _pad(x: np.ndarray, fill: np.ndarray, *, padding_config: Any) -> Any:
     return x
 
 
+#: Primitives that only rearrange elements, in a way that is fixed.
 MOVES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
@@ -109,14 +133,14 @@ MOVES: dict[str, Callable[..., Any]] = {
 _INDEXED = {"gather": (0,), "dynamic_slice": (0,), "dynamic_update_slice": (0, 1), "scatter": (0, 2)}
 
 
-def moved_operands(eqn: Any) -> Sequence[int]:
+def moved_operands(eqn: Equation) -> Sequence[int]:
     """The places of the operands whose elements an equation only rearranges; empty if it computes."""
     if eqn.params.get("update_jaxpr") is not None:
         return ()
     return range(len(eqn.invars)) if eqn.primitive.name in MOVES else _INDEXED.get(eqn.primitive.name, ())
 
 
-def move(eqn: Any, operands: Sequence[np.ndarray]) -> list[np.ndarray] | None:
+def move(eqn: Equation, operands: Sequence[np.ndarray]) -> list[np.ndarray] | None:
     """Rearrange NumPy arrays of any type as `eqn` would. None if it isn't a known rearrangement."""
     name = eqn.primitive.name
     if name in MOVES:
@@ -138,7 +162,7 @@ def move(eqn: Any, operands: Sequence[np.ndarray]) -> list[np.ndarray] | None:
     return [np.concatenate([np.ravel(operands[i]) for i in places])[sources.ravel()].reshape(sources.shape)]
 
 
-def scatter_targets(eqn: Any, indices: np.ndarray) -> np.ndarray:
+def scatter_targets(eqn: Equation, indices: np.ndarray) -> np.ndarray:
     """For a scatter-add, the flat place in the operand that each update is added to, or -1 if it is dropped."""
     operand, _, updates = (atom.aval for atom in eqn.invars)
     options = {name: eqn.params[name] for name in ("dimension_numbers", "mode")}
@@ -149,33 +173,54 @@ def scatter_targets(eqn: Any, indices: np.ndarray) -> np.ndarray:
     return np.asarray(places, int).ravel() - 1
 
 
-def contraction(eqn: Any, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def contraction(eqn: Equation, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A `dot_general`'s operands, each arranged as (batch, free, summed)."""
 
     def arrange(x: np.ndarray, summed: Sequence[int], batch: Sequence[int]) -> np.ndarray:
         free = [axis for axis in range(x.ndim) if axis not in (*summed, *batch)]
-        sizes = [int(np.prod([x.shape[axis] for axis in axes])) for axes in (batch, free, summed)]
+        sizes = [math.prod(x.shape[axis] for axis in axes) for axes in (batch, free, summed)]
         return x.transpose(*batch, *free, *summed).reshape(sizes) if x.ndim else x.reshape(sizes)
 
     summed, batch = eqn.params["dimension_numbers"]
     return arrange(left, summed[0], batch[0]), arrange(right, summed[1], batch[1])
 
 
-def reduced(eqn: Any, x: np.ndarray) -> np.ndarray:
+def multiplications(eqn: Equation) -> int:
+    """How many a `dot_general` takes."""
+    (summed, _), _ = eqn.params["dimension_numbers"]
+    return eqn.outvars[0].aval.size * math.prod(eqn.invars[0].aval.shape[axis] for axis in summed)
+
+
+def as_sums(eqn: Equation, left: AnyArray, right: AnyArray) -> AnyArray:
+    """A `dot_general`, as multiplications and sums."""
+    left, right = contraction(eqn, left, right)
+    out = eqn.outvars[0].aval
+    return (left[:, :, None] * right[:, None]).sum(-1, out.dtype).reshape(out.shape)
+
+
+def fixed_exponent(eqn: Equation) -> float | None:
+    """The power to which an equation raises its first operand, if it does and that is written as a number."""
+    name = eqn.primitive.name
+    if name == "pow" and isinstance(eqn.invars[1], Literal) and np.isrealobj(eqn.invars[1].val):
+        return None if np.ndim(eqn.invars[1].val) else float(eqn.invars[1].val)
+    return eqn.params["y"] if name == "integer_pow" else {"square": 2, "sqrt": 0.5, "rsqrt": -0.5}.get(name)
+
+
+def reduced(eqn: Equation, x: np.ndarray) -> np.ndarray:
     """A reduction's operand, with one row for each element of its result."""
     axes = eqn.params["axes"]
-    terms = int(np.prod([x.shape[axis] for axis in axes]))
+    terms = math.prod(x.shape[axis] for axis in axes)
     return np.moveaxis(x, axes, range(-len(axes), 0)).reshape(eqn.outvars[0].aval.size, terms)
 
 
-def while_parts(eqn: Any) -> tuple[Any, Any, int, int]:
+def while_parts(eqn: Equation) -> tuple[AnyJaxpr, AnyJaxpr, int, int]:
     """A `while`'s test and body, and where the body's constants and the carry begin among the operands."""
     params = eqn.params
     i = params["cond_nconsts"]
     return params["cond_jaxpr"], params["body_jaxpr"], i, i + params["body_nconsts"]
 
 
-def scan_parts(eqn: Any) -> tuple[Any, int, int]:
+def scan_parts(eqn: Equation) -> tuple[AnyJaxpr, int, int]:
     """A `scan`'s body, and where the carry and the rows begin among the operands."""
     body = eqn.params["jaxpr"]
     j = sum(atom.aval.ndim == inner.ndim for atom, inner in zip(eqn.invars, body.in_avals, strict=True))

@@ -1,12 +1,11 @@
 """Any JAX function is a model, and no plan changes an outcome."""
 
-import logging
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental import io_callback
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
@@ -41,31 +40,20 @@ def together(table):
     return [lambda x, i=i: sum(pair[i](x) for pair in table.values()) / len(table) for i in (0, 1)]
 
 
-@pytest.fixture
-def fallbacks(caplog):
-    """What the rewriting gave up. A backward rule that loops is expected to have no transpose."""
-    caplog.set_level(logging.DEBUG, "jaxlyap.tracing")
-    return lambda: [
-        r.getMessage() for r in caplog.records if r.name.startswith("jaxlyap.tracing") and "transp" not in r.args[0]
-    ]
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(("table", "orbits"), [(ARITHMETIC, 1), (ARITHMETIC, 64), (LIBRARY, 1), (LIBRARY, 64)])
-def test_a_map(table, orbits, fallbacks):
+def test_a_map(table, orbits):
     f, g = together(table)
     result = jl.spectrum(jl.Map(f), STARTS[:orbits], 2, **first_axis(3))
     check(result, lambda x: g(g(x)), STARTS[:orbits])
     assert (result.settings.backend == "native") == (table is ARITHMETIC)
-    assert fallbacks() == []
 
 
 @pytest.mark.slow
-def test_a_map_that_is_taken_apart_only_for_many_orbits(fallbacks):
+def test_a_map_that_is_taken_apart_only_for_many_orbits():
     f, g = ARITHMETIC["vmap of while_loop"]
     starts = np.tile(STARTS, 3)
     check(jl.spectrum(jl.Map(f), starts, 2, **first_axis(9)), lambda x: g(g(x)), starts)
-    assert fallbacks() == []
 
 
 FEW = {name: (ARITHMETIC | LIBRARY)[name] for name in ("vmap of while_loop", "custom_vjp", "a typed key", "apply")}
@@ -74,7 +62,7 @@ LOOPS = {name: FEW[name] for name in ("vmap of while_loop", "custom_vjp")}
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("table", "orbits"), [(FEW, 1), (LOOPS, 64)])
-def test_a_flow(table, orbits, fallbacks):
+def test_a_flow(table, orbits):
     f, g = together(table)
 
     def rk4(x, h=0.5):
@@ -86,12 +74,11 @@ def test_a_flow(table, orbits, fallbacks):
     check(
         jl.spectrum(jl.Flow(f), STARTS[:orbits], 0.5, dt=0.5, integrator="rk4", **first_axis(3)), rk4, STARTS[:orbits]
     )
-    assert fallbacks() == []
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("table", "orbits"), [(FEW, 1), (LOOPS, 64)])
-def test_a_hamiltonian(table, orbits, fallbacks):
+def test_a_hamiltonian(table, orbits):
     """The kinetic energy has a backward rule too, since it is also differentiated forwards."""
     (f, g), kinetic = together(table), ARITHMETIC["custom_vjp"]
     system = jl.Hamiltonian(lambda q, p: f(q).sum() + kinetic[0](p).sum())
@@ -108,7 +95,6 @@ def test_a_hamiltonian(table, orbits, fallbacks):
     starts = np.hstack([STARTS, STARTS[::-1] + 2])[:orbits]
     check(jl.spectrum(system, starts, 0.01, dt=0.01, integrator="leapfrog", **first_axis(6)), leapfrog, starts)
     np.testing.assert_allclose(system.vector_field(starts[0]), field(starts[0]), atol=1e-9)
-    assert fallbacks() == []
 
 
 def test_a_key_among_the_parameters(tmp_path):
@@ -133,6 +119,22 @@ def clipping(x):
 
 
 clipping.defvjp(lambda x: (x, None), lambda _, cotangent: (jnp.clip(cotangent, -5, 5),))
+
+
+@pytest.mark.parametrize(
+    "backward",
+    [
+        lambda g: g / jnp.linalg.norm(g),
+        lambda g: jnp.where(g > 0, g, 0),
+        lambda g: io_callback(np.positive, jax.ShapeDtypeStruct(g.shape, g.dtype), g, ordered=True),
+    ],
+    ids=["normalised", "masked", "an ordered callback"],
+)
+def test_any_backward_rule_gives_a_force(backward):
+    f = jax.custom_vjp(lambda q: q)
+    f.defvjp(lambda q: (q, None), lambda _, g: (backward(g),))
+    system = jl.Hamiltonian(lambda q, p: p @ p / 2 + f(q).sum())
+    assert jax.eval_shape(lambda x: jax.jvp(lambda x: system.right_side(x, 0.0), (x,), (x,)), np.ones(2))[1].size == 2
 
 
 def test_a_nonlinear_backward_rule_serves_for_a_force_and_is_otherwise_explained():

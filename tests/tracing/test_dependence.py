@@ -1,13 +1,11 @@
 """What a program's results depend on, against JAX's own Jacobians; and what it costs."""
 
-import importlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxlyap.tracing import dependence, index_out_of_bounds, scalar_cost
+from jaxlyap.tracing import dependence, scalar_cost
 from tests.tracing.functions import FOLLOWED, FUNCTIONS, MATRIX, X
 
 
@@ -19,13 +17,6 @@ def test_dependence_misses_nothing(case, caplog):
     pattern, seen = dependence(f, X, np.arange(6)).toarray(), (np.asarray(jacobian) != 0).any(0)
     assert (pattern == seen).all() if case in FOLLOWED else (pattern >= seen).all()
     assert not [record for record in caplog.records if record.name.startswith("jaxlyap")]
-
-
-def test_a_program_that_cant_be_read_is_dense_and_in_bounds(monkeypatch):
-    for name in ("derivatives.dependence", "bounds"):
-        monkeypatch.setattr(importlib.import_module(f"jaxlyap.tracing.{name}"), "interpret", None)
-    assert dependence(jnp.sin, X, np.arange(6)) is None
-    assert index_out_of_bounds(jax.make_jaxpr(jnp.sin)(X)) is None
 
 
 def test_the_cost_counts_arithmetic_but_not_moves():

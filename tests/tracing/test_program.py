@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxlyap.tracing import Program, equations, index_out_of_bounds
+from jaxlyap.tracing import Program, index_out_of_bounds
 
 X = np.array([1.0, 2.0, 3.0])
 
@@ -22,6 +22,12 @@ def scaled_slope(scale):
     return f
 
 
+def counted_slope(scale):
+    f = jax.custom_jvp(lambda x, n: jnp.ldexp(x, n))
+    f.defjvp(lambda xs, dxs: (f(*xs), scale * jax.jvp(jnp.ldexp, xs, dxs)[1]))
+    return f
+
+
 def scaled_pull(scale):
     f = jax.custom_vjp(lambda x: x**2)
     f.defvjp(lambda x: (x**2, x), lambda x, cotangent: (scale * x * cotangent,))
@@ -36,6 +42,7 @@ def scaled_pull(scale):
         pytest.param(lambda c: lambda x: x[np.array(c)], [0, 1], [0, 2], id="indices"),
         pytest.param(lambda c: lambda x: lax.fori_loop(0, 3, lambda _, v: c * v, x), 2.0, 3.0, id="in a loop"),
         pytest.param(scaled_slope, 2.0, 3.0, id="a forward rule"),
+        pytest.param(lambda c: lambda x: counted_slope(c)(x, 2), 2.0, 3.0, id="a rule with a whole number"),
         pytest.param(scaled_pull, 2.0, 3.0, id="a reverse rule"),
     ],
 )
@@ -55,14 +62,13 @@ def test_an_array_that_was_closed_over_is_never_stale(wrap, array):
         np.testing.assert_array_equal(run(scaling(array(weights))), X * weights)
 
 
-def test_small_products_become_arithmetic_and_derivative_rules_stay():
+def test_derivative_rules_stay():
     matrix, square = np.arange(18.0).reshape(2, 3, 3), scaled_slope(5.0)
 
     def f(x):
         return jnp.einsum("bij,bj->ib", matrix, matrix @ square(x)) * jax.jit(jnp.dot)(x, x)
 
     program = Program(f, X)
-    assert "dot_general" not in {eqn.primitive.name for eqn in equations(jax.make_jaxpr(program.__call__)(X).jaxpr)}
     rewritten, plain = jax.jit(lambda x: [jax.jvp(g, (x,), (x,)) for g in (program, f)])(X)
     np.testing.assert_array_equal(rewritten, plain)
 

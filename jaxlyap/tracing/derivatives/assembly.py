@@ -3,24 +3,25 @@
 import functools
 import operator
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ...arrays import AnyArray
 from ..interpret import is_constant
+from ..primitives import Aval
 from .linear import compact, staged
 from .terms import Layer, Pile, Tangent, as_pile, only
 
-#: A matrix product makes about this many multiplications in the time that a loop over rows makes one.
+#: A rough estimate of the multiplications that a matrix product makes in the time that a loop over rows makes one.
 PRODUCT_SPEED = 10
 
 
 class Sources:
     """Arrays with a column for each vector, whose rows are numbered in one sequence."""
 
-    def __init__(self, w: Any) -> None:
+    def __init__(self, w: AnyArray) -> None:
         self.arrays, self.starts = [w], [0, len(w)]
         #: The tangent of the argument.
         self.first = Tangent([Layer(np.arange(len(w)), np.ones(len(w), w.dtype))])
@@ -29,7 +30,7 @@ class Sources:
         #: Whether one of them is a product of two matrices.
         self.dense = False
 
-    def add(self, vectors: Any) -> Tangent:
+    def add(self, vectors: AnyArray) -> Tangent:
         """Take in the tangents `(..., k)` of an array.
 
         An element that isn't finite may yet be dropped, as by a `where`, which only makes its coefficient 0. So its NaN
@@ -41,10 +42,12 @@ class Sources:
         coefficients = jnp.where(finite, jnp.ones((), vectors.dtype), np.nan)
         return Tangent([Layer(start + np.arange(finite.size).reshape(finite.shape), coefficients)])
 
-    def product(self, tangent: Tangent, aval: Any) -> Any:
+    def product(self, tangent: Tangent, aval: Aval) -> AnyArray:
         """A tangent for every vector, as `(..., k)`."""
         k = self.arrays[0].shape[1]
-        parts: list[tuple[int, Any]] = []
+        if not aval.size:
+            return jnp.zeros((*aval.shape, k), aval.dtype)
+        parts: list[tuple[int, AnyArray]] = []
         for array, start in zip(self.arrays, self.starts, strict=False):
             own = functools.partial(_counted_from, start, len(array))
             layers = [only(layer, own(layer.columns) >= 0) for layer in tangent.layers if own(layer.columns).max() >= 0]
@@ -53,13 +56,13 @@ class Sources:
             parts += self._parts(layers, [pile for pile in piles if pile.columns.max() >= 0], array)
         edges = sorted({0, aval.size, *(edge for first, part in parts for edge in (first, first + len(part)))})
 
-        def stretch(low: int, high: int) -> Any:
+        def stretch(low: int, high: int) -> AnyArray:
             terms = [part[low - first : high - first] for first, part in parts if first <= low < first + len(part)]
             return functools.reduce(operator.add, terms) if terms else jnp.zeros((high - low, k), aval.dtype)
 
         return jnp.concatenate(list(map(stretch, edges, edges[1:]))).reshape(*aval.shape, k)
 
-    def _parts(self, layers: list[Layer], piles: list[Pile], array: Any) -> list[tuple[int, Any]]:
+    def _parts(self, layers: list[Layer], piles: list[Pile], array: AnyArray) -> list[tuple[int, AnyArray]]:
         """Terms of one source, as summands that each cover a stretch of rows, and the first row of each."""
         parts = []
         if piles or len(layers) * PRODUCT_SPEED > len(array) > PRODUCT_SPEED:
@@ -71,14 +74,15 @@ class Sources:
             layers = [only(layer, ~i) for layer, i in zip(layers, inside, strict=True)]
             parts.append((int(top), self._block(piles, top, left, height, array[left : left + width])))
         for layer in layers:
-            if len(used := np.flatnonzero(layer.columns >= 0)):
+            used = np.flatnonzero(layer.columns >= 0)
+            if used.size:
                 span = slice(used[0], used[-1] + 1)
-                parts.append(
-                    (int(used[0]), self._rows(layer.columns.ravel()[span], layer.coefficients.ravel()[span], array))
-                )
+                part = self._rows(layer.columns.ravel()[span], layer.coefficients.ravel()[span], array)
+                parts.append((int(used[0]), part))
         return parts
 
-    def _block(self, piles: Sequence[Pile], top: int, left: int, height: int, array: Any) -> Any:
+    def _block(self, piles: Sequence[Pile], top: int, left: int, height: int, array: AnyArray) -> AnyArray:
+        """The terms in a rectangle, which starts at row `top` and at column `left`, times those rows of a source."""
         rows, columns = _entries(piles)
         values = jnp.concatenate([staged(pile.coefficients).ravel() for pile in piles])
         (picks,), width = np.nonzero(columns >= 0), len(array)
@@ -97,7 +101,7 @@ class Sources:
         terms = map(self._rows, table.reshape(depth, height), coefficients, [array] * depth)
         return functools.reduce(operator.add, terms)
 
-    def _rows(self, columns: np.ndarray, coefficients: Any, array: Any) -> Any:
+    def _rows(self, columns: np.ndarray, coefficients: AnyArray, array: AnyArray) -> AnyArray:
         """Row i is `coefficients[i] * array[columns[i]]`."""
         (used,), count = np.nonzero(columns >= 0), len(columns)
         first = columns[used[0]] - used[0]
@@ -131,11 +135,11 @@ def _ranks(ordered: np.ndarray) -> np.ndarray:
     return np.arange(len(ordered)) - np.searchsorted(ordered, ordered)
 
 
-def _taken(array: Any, places: np.ndarray) -> Any:
+def _taken(array: AnyArray, places: np.ndarray) -> AnyArray:
     return array.at[places.astype(np.int32)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _summed(values: Any, picks: np.ndarray, places: np.ndarray, size: int) -> Any:
+def _summed(values: AnyArray, picks: np.ndarray, places: np.ndarray, size: int) -> AnyArray:
     """An array in which `values[picks[i]]` is added at `places[i]`. A scatter would be slower."""
     if len(values) == len(picks) == size and np.array_equal(picks, places):
         return values
@@ -144,7 +148,7 @@ def _summed(values: Any, picks: np.ndarray, places: np.ndarray, size: int) -> An
     ranks, counts = _ranks(places), np.bincount(places, minlength=size)
     # Places with about as many terms are summed together, in a table that is filled up with the 0 at the end.
     classes, sources = np.ceil(np.log2(np.maximum(counts, 0.5))), np.full(size, -1)
-    sums: list[Any] = []
+    sums: list[AnyArray] = []
     padded = jnp.append(values, jnp.zeros(1, values.dtype))
     for kind in np.unique(classes[counts > 0]):
         (members,), chosen = np.nonzero(classes == kind), classes[places] == kind

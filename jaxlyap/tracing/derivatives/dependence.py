@@ -6,78 +6,76 @@ everything that enters it.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import TypeAlias
 
 import jax
 import numpy as np
 from scipy import sparse
 
-from ..fallback import attempt
-from ..interpret import interpret, is_constant
-from ..primitives import ELEMENTWISE, contraction, move, moved_operands, reduced, scatter_targets
+from ...arrays import AnyArray
+from ..fallback import Declined, optional
+from ..interpret import Value, interpret, is_constant
+from ..primitives import (
+    ELEMENTWISE,
+    AnyJaxpr,
+    Atom,
+    Equation,
+    contraction,
+    move,
+    moved_operands,
+    reduced,
+    scatter_targets,
+)
+
+#: Booleans, with a row for each element of an array in flat order, and a column for each label that may reach it.
+Pattern: TypeAlias = sparse.csr_array
 
 
-class _Sources(NamedTuple):
-    """For each element of an array, in flat order, the labels that reach it."""
-
-    matrix: sparse.csr_array
-
-
-class _TooDenseError(Exception):
-    pass
-
-
-def dependence(f: Callable[[Any], Any], x: Any, labels: np.ndarray, *, most: int = 64) -> sparse.csr_array | None:
+def dependence(f: Callable[[AnyArray], AnyArray], x: AnyArray, labels: np.ndarray, *, most: int = 64) -> Pattern | None:
     """A boolean matrix whose entry (i, j) is False only if `f(x)[i]` depends on no element of `x` labelled j.
 
-    `x` is a vector or its description. None is returned if an element depends on more than `most` labels, or
-    if the program can't be read.
+    `x` is a vector or its description. None is returned if an element depends on more than `most` labels.
     """
     closed = jax.make_jaxpr(f)(x)
-    return attempt("a pattern of dependence", lambda: _pattern(closed, labels, most), lambda: None)
+    return optional("a pattern of dependence", lambda: _pattern(closed, labels, most))
 
 
-def _pattern(closed: Any, labels: np.ndarray, most: int) -> sparse.csr_array | None:
+def _pattern(closed: AnyJaxpr, labels: np.ndarray, most: int) -> Pattern:
     count = int(labels.max()) + 1
 
-    def sources(value: Any, size: int) -> sparse.csr_array:
-        return value.matrix if isinstance(value, _Sources) else sparse.csr_array((size, count), dtype=bool)
+    def pattern(value: Value, atom: Atom) -> Pattern:
+        return value if sparse.issparse(value) else Pattern((atom.aval.size, count), dtype=bool)
 
-    def rule(eqn: Any, operands: list[Any]) -> list[_Sources]:
-        matrices = [sources(value, atom.aval.size) for value, atom in zip(operands, eqn.invars, strict=True)]
-        if not any(matrix.nnz for matrix in matrices) or _is_zeroth_power(eqn, operands):
-            return [_Sources(sources(None, var.aval.size)) for var in eqn.outvars]
-        results = _propagate(eqn, operands, sparse.vstack(matrices, format="csr"), most)
-        return [_Sources(matrix) for matrix in results]
+    def rule(eqn: Equation, operands: list[Value]) -> Sequence[Pattern | None]:
+        if not any(sparse.issparse(value) and value.nnz for value in operands) or _is_zeroth_power(eqn, operands):
+            return [None] * len(eqn.outvars)
+        return _propagate(eqn, operands, sparse.vstack(list(map(pattern, operands, eqn.invars)), format="csr"), most)
 
-    try:
-        (out,) = interpret(closed, [_Sources(_links(np.arange(labels.size), labels, (labels.size, count)))], rule)
-    except _TooDenseError:
-        return None
-    return sources(out, closed.out_avals[0].size)
+    (out,) = interpret(closed, [_links(np.arange(labels.size), labels, (labels.size, count))], rule)
+    return pattern(out, closed.jaxpr.outvars[0])
 
 
-def _is_zeroth_power(eqn: Any, operands: list[Any]) -> bool:
+def _is_zeroth_power(eqn: Equation, operands: list[Value]) -> bool:
     if eqn.primitive.name == "pow":
         return is_constant(operands[1]) and not operands[1].any()
     return eqn.primitive.name == "integer_pow" and eqn.params["y"] == 0
 
 
-def _links(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(rows.size, bool), (rows.ravel(), columns.ravel())), shape=shape)
+def _links(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Pattern:
+    return Pattern((np.ones(rows.size, bool), (rows.ravel(), columns.ravel())), shape=shape)
 
 
-def _propagate(eqn: Any, operands: list[Any], joined: sparse.csr_array, most: int) -> Sequence[sparse.csr_array]:
-    """The sources of an equation's results. `joined` has a row for every element of every operand."""
+def _propagate(eqn: Equation, operands: list[Value], joined: Pattern, most: int) -> list[Pattern]:
+    """The patterns of an equation's results. `joined` has a row for every element of every operand."""
     name, avals = eqn.primitive.name, [atom.aval for atom in eqn.invars]
     starts = np.cumsum([0, *(aval.size for aval in avals)])
     rows = [start + np.arange(aval.size).reshape(aval.shape) for start, aval in zip(starts, avals, strict=False)]
 
-    def merge(groups: np.ndarray) -> sparse.csr_array:
-        """Result i has the sources of all the rows `groups[i]`."""
+    def merge(groups: np.ndarray) -> Pattern:
+        """Result i has the labels of all the rows `groups[i]`."""
         merged = _links(np.indices(groups.shape)[0], groups, (len(groups), joined.shape[0])) @ joined
         if np.diff(merged.indptr).max(initial=0) > most:
-            raise _TooDenseError
+            raise Declined(f"an element depends on more than {most} others")
         return merged
 
     places = moved_operands(eqn)

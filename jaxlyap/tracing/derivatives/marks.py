@@ -1,14 +1,15 @@
 """Identities that mark a tangent, and leave no trace in a program that isn't differentiated forwards."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from ...arrays import AnyArray
 
-def _identity(name: str, evaluate: Callable[[Any], Any]) -> Primitive:
+
+def _identity(name: str, evaluate: Callable[[AnyArray], AnyArray]) -> Primitive:
     primitive = Primitive(name)
     primitive.def_impl(evaluate)
     primitive.def_abstract_eval(lambda aval: aval)
@@ -18,7 +19,7 @@ def _identity(name: str, evaluate: Callable[[Any], Any]) -> Primitive:
     return primitive
 
 
-def _refuse(_: Any) -> Any:
+def _refuse(_: AnyArray) -> AnyArray:
     raise TypeError(
         "Tangent vectors need forward derivatives, and the backward rule of a jax.custom_vjp here can't give them, "
         "since it isn't linear in the cotangent. Leave out any clipping of gradients, or write the derivative with "
@@ -33,7 +34,7 @@ BACKWARDS_ONLY = _identity("backwards_only", _refuse)
 
 
 @jax.custom_jvp
-def seeded(x: Any) -> Any:
+def seeded(x: AnyArray) -> AnyArray:
     """`x`, whose tangent's known zeros the compiler may fold away. It multiplies by any other 0, which may give NaN."""
     return x
 

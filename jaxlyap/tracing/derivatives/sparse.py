@@ -10,28 +10,29 @@ few outer products.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..fallback import attempt
-from ..interpret import bind, is_constant
-from ..primitives import contraction, move, moved_operands, reduced, scatter_targets
+from ...arrays import AnyArray
+from ..fallback import Declined, optional
+from ..interpret import Value, is_constant
+from ..primitives import AnyJaxpr, Aval, Equation, bind, move, moved_operands, multiplications, reduced, scatter_targets
 from ..program import Program
 from .assembly import PRODUCT_SPEED, Sources
 from .linear import Node, Step, linearised, staged
 from .terms import Layer, Pile, Tangent, as_pile, either, merged, sent
 
+# These were chosen by hand, for pair forces and mean fields. experiments/benchmarks/derivatives.py times those.
 #: The most layers in a tangent, and the longest sum whose terms stay in layers.
 _MOST_LAYERS, _SHORT = 24, 4
 #: The most terms in a tangent, which bounds the memory that tracing takes.
 _MOST_TERMS = 2**25
 #: A term costs about as much as this many operations on one element of one vector.
 _TERM = 2
-#: A product of matrices keeps a loop from being one kernel, which costs about this many.
+#: A product of two matrices costs about this many more, which keeps small models from having one.
 _LIBRARY = 2**16
 
 Product = tuple[Float[Array, " m"], Float[Array, "m k"]]
@@ -39,64 +40,69 @@ Product = tuple[Float[Array, " m"], Float[Array, "m k"]]
 
 def jacobian_product(f: Callable[[Array], Array], x: Float[Array, " n"], w: Float[Array, "n k"]) -> Product | None:
     """`f(x)` and its Jacobian times `w`; or None, if a forward derivative for each vector is the better way."""
-    return attempt("a shared Jacobian", lambda: _product(Program(f, x), x, w), lambda: None)
+    return _product(Program(f, x), x, w)
 
 
 @jax.jit
 def _product(program: Program, x: Array, w: Array) -> Product | None:
-    """The stages of a step have equal programs, so this is traced once for all. Of a failed try, nothing stays."""
-    closed = jax.make_jaxpr(functools.partial(_formed, program))(x, w)
-    return tuple(jax.core.eval_jaxpr(closed.jaxpr, closed.consts, x, w)) or None
-
-
-def _formed(f: Callable[[Array], Array], x: Array, w: Array) -> Product | None:
-    linear, k = linearised(f, x), w.shape[1]
-    if linear is None:
+    """The stages of a step have equal programs, so this is traced once for all. Of a declined try, nothing stays."""
+    jvp = jax.make_jaxpr(lambda x, v: jax.jvp(program, (x,), (v,)))(x, x)
+    closed = optional("a shared Jacobian", lambda: jax.make_jaxpr(functools.partial(_formed, jvp))(x, w))
+    if closed is None:
         return None
-    sources, terms, plain = Sources(w), 0, sum(_cost(step.eqn) for step in linear.steps)
+    value, pushed = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, x, w)
+    return value, pushed
+
+
+def _formed(jvp: AnyJaxpr, x: Array, w: Array) -> Product:
+    linear, k = linearised(jvp, x), w.shape[1]
+    plain_cost = k * sum(_cost(step.eqn) for step in linear.steps)
+    sources, terms = Sources(w), 0
     tangents = {linear.start: sources.first}
     for step in linear.steps:
         results = _followed(step, [tangents[v] if isinstance(v, Node) else v for v in step.operands], sources)
         for node, var, tangent in zip(step.results, step.eqn.outvars, results, strict=True):
-            shared = tangent.piles and (node.uses > 1 or var.aval.size == 1)
-            settled = shared or len(tangent.layers) > _MOST_LAYERS
-            tangents[node] = _as_source(tangent, var.aval, sources) if settled else tangent
+            tangent = tangent if var.aval.size else Tangent()
+            is_shared_sum = tangent.piles and (node.uses > 1 or var.aval.size == 1)
+            settles = is_shared_sum or len(tangent.layers) > _MOST_LAYERS
+            tangents[node] = _as_source(tangent, var.aval, sources) if settles else tangent
             terms += 0 if moved_operands(step.eqn) else tangent.size()
-            if _TERM * terms > k * plain or tangent.size() > _MOST_TERMS:
-                return None
+            if _TERM * terms > plain_cost or tangent.size() > _MOST_TERMS:
+                raise Declined("it has too many terms")
     pushed = sources.product(tangents[linear.end], linear.value)
-    cost = _TERM * terms + k * sources.work + _LIBRARY * sources.dense
-    return (linear.value, pushed) if cost < k * plain else None
+    if _TERM * terms + k * sources.work + (_LIBRARY if sources.dense else 0) >= plain_cost:
+        raise Declined("it would be no faster")
+    return linear.value, pushed
 
 
-def _cost(eqn: Any) -> int:
+def _cost(eqn: Equation) -> int:
     """About how many operations an equation takes."""
     if eqn.primitive.name == "dot_general":
-        left, right = contraction(eqn, *(np.broadcast_to(False, atom.aval.shape) for atom in eqn.invars))
-        return left.size * right.shape[1] // PRODUCT_SPEED
+        return multiplications(eqn) // PRODUCT_SPEED
     is_free = moved_operands(eqn) and eqn.primitive.name != "gather"
     return 0 if is_free else max(atom.aval.size for atom in (*eqn.invars, *eqn.outvars))
 
 
-def _as_source(tangent: Tangent, aval: Any, sources: Sources) -> Tangent:
+def _as_source(tangent: Tangent, aval: Aval, sources: Sources) -> Tangent:
     return sources.add(sources.product(tangent, aval))
 
 
-def _followed(step: Step, operands: list[Any], sources: Sources) -> Sequence[Tangent]:
+def _followed(step: Step, operands: list[Value], sources: Sources) -> Sequence[Tangent]:
     """The tangents that an equation gives."""
     eqn, name = step.eqn, step.eqn.primitive.name
     places = [i for i, value in enumerate(operands) if isinstance(value, Tangent)]
     types = {atom.aval.dtype for atom in (*(eqn.invars[i] for i in places), *eqn.outvars)}
     if not all(jnp.issubdtype(dtype, jnp.inexact) for dtype in types):
-        raise TypeError(f"{name} isn't linear in its tangents.")
+        raise Declined(f"{name} isn't linear in its tangents")
     linear = _linear_operands(eqn, places)
     if len(types) == 1 and set(places) <= set(linear) and all(i in places or step.zeros[i] for i in linear):
         given = [Tangent() if i in linear and i not in places else value for i, value in enumerate(operands)]
         rule = _moved if moved_operands(eqn) else _RULES[name]
-        if (results := rule(eqn, given, sources)) is not None:
+        results = rule(eqn, given, sources)
+        if results is not None:
             return results
 
-    def on_one(*vectors: Any) -> list[Any]:
+    def on_one(*vectors: AnyArray) -> list[AnyArray]:
         own = dict(zip(places, vectors, strict=True))
         return bind(eqn, [own[i] if i in own else staged(value) for i, value in enumerate(operands)])
 
@@ -105,7 +111,7 @@ def _followed(step: Step, operands: list[Any], sources: Sources) -> Sequence[Tan
     return list(map(sources.add, jax.vmap(on_one, -1, -1)(*vectors)))
 
 
-def _linear_operands(eqn: Any, tangents: list[int]) -> Sequence[int]:
+def _linear_operands(eqn: Equation, tangents: list[int]) -> Sequence[int]:
     """The operands in which an equation is linear; none if it has no rule."""
     name = eqn.primitive.name
     if name not in _RULES:
@@ -114,7 +120,7 @@ def _linear_operands(eqn: Any, tangents: list[int]) -> Sequence[int]:
     return special.get(name, range(len(eqn.invars)))
 
 
-def _elementwise(eqn: Any, operands: list[Any], sources: Sources) -> list[Tangent]:
+def _elementwise(eqn: Equation, operands: list[Value], sources: Sources) -> list[Tangent]:
     """The sum, over the operands that are tangents, of the equation with that one alone."""
     name, out = eqn.primitive.name, eqn.outvars[0].aval
     layers, piles = [], []
@@ -134,27 +140,29 @@ def _elementwise(eqn: Any, operands: list[Any], sources: Sources) -> list[Tangen
     return [Tangent(merged(layers), piles)]
 
 
-def _spread(value: Any, shape: Sequence[int]) -> Any:
+def _spread(value: AnyArray, shape: Sequence[int]) -> AnyArray:
     return np.broadcast_to(value, shape) if is_constant(value) else jnp.broadcast_to(value, shape)
 
 
-def _acted(name: str, place: int, coefficients: Any, other: Any = None) -> Any:
+def _acted(name: str, place: int, coefficients: AnyArray, other: AnyArray = None) -> AnyArray:
+    """What an operation makes of the coefficients of its operand in this place, given the one that is no tangent."""
     if name == "neg" or (name, place) == ("sub", 1):
         return -coefficients
     if other is None:
         return coefficients
     if name == "select_n":
-        return either(np.where, jnp.where, other == place - 1, coefficients, np.zeros((), coefficients.dtype))
-    with np.errstate(all="ignore"):
-        return either(*((np.multiply, jnp.multiply) if name == "mul" else (np.divide, jnp.divide)), coefficients, other)
+        return either("where", other == place - 1, coefficients, np.zeros((), coefficients.dtype))
+    return either("multiply" if name == "mul" else "divide", coefficients, other)
 
 
-def _moved(eqn: Any, operands: list[Any], sources: Sources) -> list[Tangent] | None:
+def _moved(eqn: Equation, operands: list[Value], sources: Sources) -> list[Tangent] | None:
+    """Layers are rearranged as the array is. A pile's terms are sent after their elements, unless one is copied."""
     places, avals = moved_operands(eqn), [atom.aval for atom in eqn.invars]
     if not all(is_constant(value) for i, value in enumerate(operands) if i not in places):
         return None
 
-    def moved(values: dict[int, Any], blank: Any) -> Any:
+    def moved(values: dict[int, AnyArray], blank: AnyArray) -> Value:
+        """The equation's results, with these arrays in some of the places and `blank` all over the others."""
         full = [values.get(i, np.full(avals[i].shape, blank)) if i in places else v for i, v in enumerate(operands)]
         return move(eqn, full) if all(map(is_constant, full)) else bind(eqn, list(map(staged, full)))
 
@@ -177,11 +185,13 @@ def _moved(eqn: Any, operands: list[Any], sources: Sources) -> list[Tangent] | N
         zero = np.zeros((), eqn.outvars[0].aval.dtype)
         coefficients = moved({i: layer.coefficients for i, layer in level.items()}, zero)
         for kept, layer in zip(layers, map(Layer, columns, coefficients), strict=True):
-            kept += [layer] if (layer.columns >= 0).any() else []
+            if (layer.columns >= 0).any():
+                kept.append(layer)
     return list(map(Tangent, layers, piles))
 
 
-def _sum(eqn: Any, operands: list[Any], _: Sources) -> list[Tangent]:
+def _sum(eqn: Equation, operands: list[Value], _: Sources) -> list[Tangent]:
+    """Terms of one column are added. The others stay in layers if the sum is short, and otherwise become piles."""
     (tangent,), axes, shape = operands, tuple(eqn.params["axes"]), eqn.invars[0].aval.shape
     members = reduced(eqn, np.arange(math.prod(shape)).reshape(shape))
     targets = np.empty(members.size, int)
@@ -201,14 +211,14 @@ def _sum(eqn: Any, operands: list[Any], _: Sources) -> list[Tangent]:
     return [Tangent(merged(groups), sent([*map(as_pile, rest), *tangent.piles], targets))]
 
 
-def _scattered(eqn: Any, operands: list[Any], _: Sources) -> list[Tangent] | None:
+def _scattered(eqn: Equation, operands: list[Value], _: Sources) -> list[Tangent] | None:
     base, indices, updates = operands
     if not is_constant(indices):
         return None
     return [Tangent(base.layers, [*base.piles, *sent(updates.piled(), scatter_targets(eqn, indices))])]
 
 
-_RULES: dict[str, Callable[[Any, list[Any], Sources], list[Tangent] | None]] = {
+_RULES: dict[str, Callable[[Equation, list[Value], Sources], list[Tangent] | None]] = {
     **dict.fromkeys(("add", "add_any", "sub", "neg", "mul", "div", "select_n", "convert_element_type"), _elementwise),
     "reduce_sum": _sum,
     "scatter-add": _scattered,

@@ -4,12 +4,13 @@ The sources are the argument's tangent and any others that were computed for eve
 in one sequence, the columns. Which column a term reads is known while tracing, and only its coefficient is traced.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from ...arrays import AnyArray
 from ..interpret import is_constant
 from .linear import compact, staged
 
@@ -18,7 +19,7 @@ class Layer(NamedTuple):
     """One term for each element of an array. Where there is none, the column is -1 and the coefficient 0."""
 
     columns: np.ndarray
-    coefficients: Any
+    coefficients: AnyArray
 
 
 class Pile(NamedTuple):
@@ -26,7 +27,7 @@ class Pile(NamedTuple):
 
     rows: np.ndarray
     columns: np.ndarray
-    coefficients: Any
+    coefficients: AnyArray
 
 
 class Tangent(NamedTuple):
@@ -55,9 +56,12 @@ def sent(piles: Iterable[Pile], targets: np.ndarray) -> list[Pile]:
     return [pile for pile in moved if (pile.rows >= 0).any()]
 
 
-def either(constant: Callable[..., Any], traced: Callable[..., Any], *values: Any) -> Any:
-    """An operation on coefficients, which stay constants as long as they can."""
-    return constant(*values) if all(map(is_constant, values)) else traced(*map(staged, values))
+def either(name: str, *values: AnyArray) -> AnyArray:
+    """NumPy's or JAX's function of this name, so that coefficients stay constants as long as they can."""
+    if not all(map(is_constant, values)):
+        return getattr(jnp, name)(*map(staged, values))
+    with np.errstate(all="ignore"):
+        return getattr(np, name)(*values)
 
 
 def merged(groups: Iterable[Sequence[Layer]]) -> list[Layer]:
@@ -74,7 +78,8 @@ def merged(groups: Iterable[Sequence[Layer]]) -> list[Layer]:
         for layer in group:
             left = layer.columns >= 0
             for i, old in enumerate(total):
-                if (same := left & (old.columns == layer.columns)).any():
+                same = left & (old.columns == layer.columns)
+                if same.any():
                     total[i], left = _added(old, layer, same), left & ~same
             if left.any():
                 free = next((i for i, old in enumerate(total) if (old.columns[left] < 0).all()), None)
@@ -90,11 +95,9 @@ def only(layer: Layer, kept: np.ndarray) -> Layer:
     if (kept | (layer.columns < 0)).all():
         return layer
     zero = np.zeros((), layer.coefficients.dtype)
-    return Layer(
-        np.where(kept, layer.columns, -1), either(np.where, jnp.where, compact(kept), layer.coefficients, zero)
-    )
+    return Layer(np.where(kept, layer.columns, -1), either("where", compact(kept), layer.coefficients, zero))
 
 
 def _added(old: Layer, new: Layer, where: np.ndarray) -> Layer:
-    coefficients = either(np.add, jnp.add, old.coefficients, only(new, where).coefficients)
+    coefficients = either("add", old.coefficients, only(new, where).coefficients)
     return Layer(np.where(where, new.columns, old.columns), coefficients)

@@ -1,46 +1,54 @@
 """Work out once the indices that a program computes from nothing, as `jnp.triu_indices` does."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from ...contexts import eagerly
-from ..interpret import bind, equations
+from ...arrays import AnyArray
+from ..fallback import Declined
+from ..interpret import Walk, equations, fold_by_xla, inside
+from ..primitives import AnyJaxpr, Atom, Equation, bind, kind
 
-#: Where fixed indices come from these, no later rewriting could read them.
+#: The walk can't fold these, so no later pass could read the indices that come from them.
 _OPAQUE = {"cumsum", "sort", "scatter-add", "call_hi_primitive"}
 
 
-def with_known_indices(closed: Any) -> Any:
-    """The same program, with all that depends on no argument and no real constant as constants, if it hides indices."""
-    jaxpr = closed.jaxpr
-    pairs = zip(jaxpr.constvars, closed.consts, strict=True)
-    known = {var: value for var, value in pairs if isinstance(value, np.ndarray) and value.dtype.kind in "biu"}
-    fixed, rest, reached = [], [], set(known)
-    for eqn in jaxpr.eqns:
-        plain = not eqn.effects and all(isinstance(var.aval.dtype, np.dtype) for var in eqn.outvars)
-        if plain and all(isinstance(atom, Literal) or atom in reached for atom in eqn.invars):
-            fixed.append(eqn)
-            reached.update(eqn.outvars)
-        else:
-            rest.append(eqn)
-    if not any(eqn.primitive.name in _OPAQUE for eqn in equations(jaxpr.replace(eqns=fixed))):
+def with_known_indices(closed: AnyJaxpr) -> AnyJaxpr:
+    """The same program, with its fixed part as constants if that hides indices."""
+    if not any(eqn.primitive.name in _OPAQUE for eqn in equations(closed.jaxpr)):
         return closed
+    search = _Search()
+    search.run(closed, [False] * len(closed.in_avals))
+    if not any(part.primitive.name in _OPAQUE for eqn in search.fixed for part in (eqn, *inside(eqn))):
+        return closed
+    return jax.make_jaxpr(lambda *arguments: _Folding(search.fixed).run(closed, arguments))(*closed.in_avals)
 
-    def run(eqns: list[Any], values: dict[Any, Any]) -> dict[Any, Any]:
-        for eqn in eqns:
-            operands = [atom.val if isinstance(atom, Literal) else values[atom] for atom in eqn.invars]
-            values.update(zip(eqn.outvars, bind(eqn, operands), strict=True))
-        return values
 
-    with eagerly(tracers=False):
-        known = {var: np.asarray(value) for var, value in run(fixed, known).items()}
+class _Search(Walk):
+    """Finds the fixed equations, which depend on no argument and no array of real numbers. A value says if it is."""
 
-    def remainder(*arguments: Any) -> list[Any]:
-        given = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments), strict=True))
-        values = run(rest, given | known)
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in jaxpr.outvars]
+    simplifies, entered = False, ()
 
-    return jax.make_jaxpr(remainder)(*closed.in_avals)
+    def __init__(self) -> None:
+        self.fixed: set[Equation] = set()
+
+    def constant(self, value: AnyArray, atom: Atom) -> bool:
+        return isinstance(atom, Literal) or (isinstance(value, np.ndarray) and value.dtype.kind in "biu")
+
+    def rule(self, eqn: Equation, operands: list[bool]) -> list[bool]:
+        if all(operands) and not eqn.effects and all(map(kind, eqn.outvars)):
+            self.fixed.add(eqn)
+        return [eqn in self.fixed] * len(eqn.outvars)
+
+
+class _Folding(Walk):
+    simplifies, entered = False, ()
+
+    def __init__(self, fixed: set[Equation]) -> None:
+        self.fixed = fixed
+
+    def rule(self, eqn: Equation, operands: list[AnyArray]) -> list[AnyArray]:
+        try:
+            return fold_by_xla(eqn, operands) if eqn in self.fixed else bind(eqn, operands)
+        except NotImplementedError as error:
+            raise Declined(f"{eqn.primitive.name} can't be run by itself") from error

@@ -1,6 +1,7 @@
 """What each switching operation computes when its modes are held, and where each tail begins."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,14 +12,16 @@ import numpy as np
 from jax import lax
 
 from ...arrays import AnyArray
+from ..primitives import Equation, kind
 
+# These two limits were chosen by hand, to bound the code that is compiled.
 #: Loops up to this long are unrolled, and a largest element is sought among this many, to see the switches in them.
 LONGEST = 64
 #: The longest row that is sorted. Each pair in it is a switch.
 _LONGEST_SORTED = 256
 
 
-def mode_of(guards: AnyArray, stairs: Any) -> AnyArray:
+def mode_of(guards: AnyArray, stairs: AnyArray) -> AnyArray:
     """The modes that belong to these guards."""
     return jnp.where(stairs, jnp.floor(guards), -(guards < 0).astype(guards.dtype))
 
@@ -53,7 +56,7 @@ class Holder:
     def size(self, x: AnyArray) -> AnyArray:
         return jnp.where(self.at_least(x, 0), x, -x)
 
-    def at_least(self, a: AnyArray, b: AnyArray, *, if_nan: Any = None) -> AnyArray:
+    def at_least(self, a: AnyArray, b: AnyArray, *, if_nan: AnyArray = None) -> AnyArray:
         guard = jnp.asarray(a - b)
         above = self.mode(guard, stairs=False) == 0
         return above if if_nan is None else jnp.where(jnp.isnan(guard), if_nan, above)
@@ -74,7 +77,9 @@ class Holder:
 
 def _compare(held: Holder, a: AnyArray, b: AnyArray, *, swap: bool, strict: bool) -> AnyArray:
     high, low = (b, a) if swap else (a, b)
-    return ~held.at_least(low, high, if_nan=~(high > low)) if strict else held.at_least(high, low, if_nan=high >= low)
+    if strict:
+        return ~held.at_least(low, high, if_nan=~(high > low))
+    return held.at_least(high, low, if_nan=high >= low)
 
 
 def _sort(held: Holder, *operands: AnyArray, dimension: int, **_: Any) -> list[AnyArray]:
@@ -111,11 +116,11 @@ def _top(held: Holder, x: AnyArray, *, k: int, axis: int = -1, **_: Any) -> list
 
 def _running(held: Holder, x: AnyArray, *, axis: int, reverse: bool) -> AnyArray:
     order = -1 if reverse else 1
-    best, *rest = jnp.unstack(x, axis=axis)[::order]
-    return jnp.stack([best, *(best := held.larger(best, other) for other in rest)][::order], axis)
+    rows = jnp.unstack(x, axis=axis)[::order]
+    return jnp.stack(list(itertools.accumulate(rows, held.larger))[::order], axis)
 
 
-def _bits(held: Holder, x: AnyArray, *, new_dtype: Any) -> AnyArray:
+def _bits(held: Holder, x: AnyArray, *, new_dtype: np.dtype) -> AnyArray:
     """Only the sign's bit is held, which is what `signbit` and `copysign` read."""
     bits = lax.bitcast_convert_type(lax.stop_gradient(x), f"int{8 * x.dtype.itemsize}")
     guard = jnp.where((x == 0) & (bits < 0), x - jnp.finfo(x.dtype).tiny, x)
@@ -161,11 +166,7 @@ RULES: dict[str, Callable[..., Any]] = {
 _EDGES = {"exp": 30, "expm1": 30, "exp2": 43, "logistic": 30, "tanh": 15, "cosh": 15, "sinh": 15, "erf": 5, "erfc": 5}
 
 
-def _kinds(eqn: Any) -> list[str]:
-    return [getattr(atom.aval.dtype, "kind", "") for atom in (*eqn.invars, *eqn.outvars)]
-
-
-def _row(eqn: Any) -> int | None:
+def _row(eqn: Equation) -> int | None:
     """The length of the rows whose elements an operation compares with each other, if it does."""
     name, params, shape = eqn.primitive.name, eqn.params, eqn.invars[0].aval.shape
     if name in ("reduce_max", "reduce_min", "argmax", "argmin"):
@@ -175,35 +176,36 @@ def _row(eqn: Any) -> int | None:
     return None
 
 
-def is_beyond_rules(eqn: Any) -> bool:
+def is_beyond_rules(eqn: Equation) -> bool:
     """Whether an operation compares real numbers, but too many of them, or by several keys."""
     name = eqn.primitive.name
-    if name not in RULES or _kinds(eqn)[0] != "f":
+    if name not in RULES or kind(eqn.invars[0]) != "f":
         return False
     most = _LONGEST_SORTED if name in ("sort", "top_k") else LONGEST
     return (_row(eqn) or 0) > most or eqn.params.get("num_keys", 1) > 1
 
 
-def has_rule(eqn: Any) -> bool:
+def has_rule(eqn: Equation) -> bool:
     """Whether an operation is a switch that one of `RULES` holds."""
-    name, kinds = eqn.primitive.name, _kinds(eqn)
-    if name not in RULES or kinds[0] != "f" or is_beyond_rules(eqn):
+    name = eqn.primitive.name
+    if name not in RULES or kind(eqn.invars[0]) != "f" or is_beyond_rules(eqn):
         return False
-    if (row := _row(eqn)) is not None:
+    row = _row(eqn)
+    if row is not None:
         return row > 1 and eqn.outvars[0].aval.size > 0
     if name == "bitcast_convert_type" and eqn.invars[0].aval.shape != eqn.outvars[0].aval.shape:
         return False
-    return not name.endswith(("convert_element_type", "convert_type")) or kinds[-1] in "iu"
+    return name not in ("convert_element_type", "bitcast_convert_type") or kind(eqn.outvars[0]) in ("i", "u")
 
 
-def has_tail(eqn: Any, varies: Sequence[bool] | None = None) -> bool:
+def has_tail(eqn: Equation, varies: Sequence[bool] | None = None) -> bool:
     """Whether an operation has tails. A power does if only its exponent varies."""
     name = eqn.primitive.name
     power = name == "pow" and (varies is None or list(varies) == [False, True])
-    return (name in _EDGES or power) and set(_kinds(eqn)) == {"f"}
+    return (name in _EDGES or power) and all(kind(atom) == "f" for atom in (*eqn.invars, *eqn.outvars))
 
 
-def depth(eqn: Any, operands: Sequence[AnyArray]) -> AnyArray:
+def tail_depth(eqn: Equation, operands: Sequence[AnyArray]) -> AnyArray:
     """An operation's argument, in the unit that makes its tails begin at ±1."""
     if eqn.primitive.name == "pow":
         return operands[1] * (jnp.log(operands[0]) / _EDGES["exp"])

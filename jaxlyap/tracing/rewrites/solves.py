@@ -1,31 +1,44 @@
 """Small linear systems, such as a pendulum's mass matrix, as plain arithmetic in place of a call to LAPACK."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..interpret import as_call, bodies, equations, substituted
+from ..primitives import AnyJaxpr, Aval, Equation
+
+#: The most unknowns in a small system. The code grows as their cube, and the limit was chosen by hand.
 _LARGEST = 6
 
 
-def is_small_solve(eqn: Any) -> bool:
+def with_small_solves(jaxpr: AnyJaxpr) -> AnyJaxpr:
+    """The same jaxpr, with its small linear systems written out. In a branch or a loop, pivots would pass for jumps."""
+    return substituted(jaxpr, _is_small_solve, _written_out, only_within="jit")
+
+
+def _written_out(eqn: Equation) -> Equation:
+    return as_call(eqn, _solve) if _is_small_solve(eqn) else eqn
+
+
+def _is_small_solve(eqn: Equation) -> bool:
     """Whether an equation is `jnp.linalg.solve` of one small real matrix, as `jnp.linalg.inv` is too."""
     if eqn.primitive.name != "jit" or eqn.params["name"] != "solve" or len(eqn.invars) != 2:
         return False
     a, b = (atom.aval for atom in eqn.invars)
     square = a.ndim == 2 and b.ndim in (1, 2) and 0 < a.shape[0] == a.shape[1] == b.shape[0] <= _LARGEST
-    return square and a.dtype == b.dtype and a.dtype.kind == "f" and str(eqn.params["jaxpr"]) == _solve_text(a, b)
+    return square and a.dtype == b.dtype and a.dtype.kind == "f" and str(bodies(eqn)) == _solve_text(a, b)
 
 
 @functools.lru_cache(64)
-def _solve_text(a: Any, b: Any) -> str:
-    return str(jax.make_jaxpr(jnp.linalg.solve)(a, b).eqns[-1].params["jaxpr"])
+def _solve_text(a: Aval, b: Aval) -> str:
+    """The program of JAX's own `solve`. A function of the user's may have the same name."""
+    return str(bodies(next(equations(jax.make_jaxpr(jnp.linalg.solve)(a, b).jaxpr))))
 
 
-def solve(a: Float[Array, "n n"], b: Array) -> Array:
+def _solve(a: Float[Array, "n n"], b: Array) -> Array:
     """What `jnp.linalg.solve` gives, to round-off."""
     return _times(_inverse(a), b.reshape(len(b), -1)).reshape(b.shape)
 
