@@ -39,10 +39,8 @@ def wrapped(x: Float[Array, "... N"], wrap: Periods) -> Float[Array, "... N"]:
     if not wrap:
         return x
     x = jnp.asarray(x)
-    known = dict(wrap)
-    shape = (1,) * (x.ndim - 1) + (-1,)
-    wraps = np.array([i in known for i in range(x.shape[-1])]).reshape(shape)
-    period = np.array([known.get(i, 1) for i in range(x.shape[-1])], x.dtype).reshape(shape)
+    period = _spread(wrap, x)
+    wraps, period = period > 0, np.where(period, period, 1)
     rest = x - period * jnp.floor(x / period)
     # Rounding can leave the remainder just outside either end.
     rest = jnp.where(rest < 0, rest + period, rest)
@@ -53,6 +51,11 @@ def shortest(difference: Float[Array, "... N"], wrap: Periods) -> Float[Array, "
     """Differences between states, with each angle taken the short way round."""
     if not wrap:
         return difference
-    known = dict(wrap)
-    period = np.array([known.get(i, 0) for i in range(difference.shape[-1])], difference.dtype)
+    period = _spread(wrap, difference)
     return difference - period * jnp.round(difference / np.where(period, period, 1))
+
+
+def _spread(wrap: Periods, x: Float[Array, "... N"]) -> np.ndarray:
+    """Each component's period, or 0 if it has none, with as many axes as `x`."""
+    known = dict(wrap)
+    return np.array([known.get(i, 0) for i in range(x.shape[-1])], x.dtype, ndmin=x.ndim)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -12,11 +13,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..arguments import in_order, is_traced, listed, numeric_array, real_array
+from ..arrays import AnyArray, Scalar, State
 from ..debugging import jit_is_disabled, public, users_settings
 from ..tracing import mended, raw
 from .layout import Layout
 
-#: With jit disabled, the function is called for this many of an ensemble's orbits.
+#: With jit disabled, the function is called for this many of an ensemble's orbits: a screenful of prints.
 _MOST_CALLED = 8
 
 
@@ -97,15 +99,15 @@ class System(eqx.Module):
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.repr}
         return f"{type(self).__name__}({', '.join(f'{name}={shown(value)}' for name, value in fields.items())})"
 
-    def formula(self, *arguments: Any) -> Any:
+    def formula(self, *arguments: AnyArray) -> AnyArray:
         """The function that defines the system."""
         raise NotImplementedError
 
-    def arguments(self, x: Any, t: Any) -> tuple[Any, ...]:
+    def arguments(self, x: State, t: Scalar) -> tuple[AnyArray, ...]:
         """What `formula` takes at state `x` and time `t`."""
         return (t, x) if self.driven else (x,)
 
-    def right_side(self, x: Float[Array, " N"], t: Any) -> Float[Array, " N"]:
+    def right_side(self, x: State, t: Scalar) -> State:
         """For one state, dx/dt, or a map's next state."""
         return self.formula(*self.arguments(x, t))
 
@@ -119,33 +121,35 @@ class System(eqx.Module):
         """The Jacobian of `vector_field` at states `(..., N)`, by `jax.jacfwd`."""
         return self.each(lambda system, x, t: jax.jacfwd(mended(system.right_side))(x, t), x, t)
 
-    def states(self, x: Any, name: str = "x", dtype: Any = None, t: float = 0) -> Any:
+    def states(self, x: Any, name: str = "x", dtype: Any = None, t: float = 0) -> AnyArray:
         """`x` as a flat, real array `(..., N)`, checked against what the system takes. A history ends at time `t`."""
         names, layout = self.coordinates, self.state_layout
         x = real_array(self.flat_states(in_order(x, names, name), name, t), name, dtype)
         if x.size == 0:
             raise ValueError(f"{name} is empty (shape {x.shape}), but it must hold at least one state.")
-        takes, length = "", x.shape[-1] // (layout.copies if layout.copies > 2 else 1)
+        takes, length = "", x.shape[-1] // layout.points
         if names is not None:
             takes = f" {self.name} takes {len(names)}: ({listed(names)})."
-            takes += " A complex number counts as two, and so needs two names." * layout.complex
+            if layout.complex:
+                takes += " A complex number counts as two, and so needs two names."
         fault = self.length_fault(length)
         if fault or (names is not None and length != len(names)):
             along = " along its last axis" if x.ndim > 1 else ""
             raise ValueError(f"{name} has {length} components{along}{fault}.{takes}{self.shape_hint(x.shape, name)}")
         return x
 
-    def flat_states(self, x: Any, name: str = "x", t: float = 0) -> Any:
+    def flat_states(self, x: Any, name: str = "x", t: float = 0) -> AnyArray:
         raise NotImplementedError
 
     @public
-    def unflatten(self, x: ArrayLike) -> Any:
+    def unflatten(self, x: ArrayLike) -> AnyArray:
         """Flat states `(..., N)` as the system's function sees them: shaped, and complex if it is.
 
         A Hamiltonian with a `shape` gets an axis for q and p before it, and a `Delay` one for its history's points.
         For vectors `(..., N, k)`, pass `vectors.mT`.
         """
-        x, layout = real_array(x, "x", x.dtype if eqx.is_inexact_array(x) else None), self.state_layout  # type: ignore[union-attr]
+        x = real_array(x, "x", x.dtype if eqx.is_inexact_array(x) else None)  # type: ignore[union-attr]
+        layout = self.state_layout
         each = layout.copies * layout.parts
         length = x.shape[-1] if x.ndim else 0
         if not length or length % each or (layout.shape and length != each * math.prod(layout.shape)):
@@ -177,7 +181,7 @@ class System(eqx.Module):
             out = jax.vmap(lambda i, *rest: f(self.member(i), *rest))(self.member_numbers(shape), x, *flat)
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), out)
 
-    def call_on_values(self, x: Any, t: Any, numbers: np.ndarray | None = None) -> None:
+    def call_on_values(self, x: AnyArray, t: AnyArray, numbers: np.ndarray | None = None) -> None:
         """With jit disabled, call the function at the first few finite states, for its prints and breakpoints.
 
         States, times and a batch of systems broadcast, unless `numbers` gives each state's member.
@@ -193,7 +197,7 @@ class System(eqx.Module):
             with users_settings():
                 member.formula(*member.arguments(jnp.asarray(x[i]), jnp.asarray(t[i], float)))
 
-    def member(self, index: Any) -> "System":
+    def member(self, index: AnyArray) -> "System":
         """One system of a batch. A single system is its own every member."""
         return self
 
@@ -226,11 +230,6 @@ def shown(value: Any) -> str:
 
 def named_leaves(system: System) -> tuple[list[str], list[Any]]:
     """The leaves of a system, and their dotted paths without the parts that every path would share."""
-    paths, leaves = [], []
-    for path, leaf in jax.tree.leaves_with_path(system):
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        paths.append(
-            name.replace("function.numbers", "function").replace("linear.numbers", "linear").removeprefix("params.")
-        )
-        leaves.append(leaf)
-    return paths, leaves
+    leaves = jax.tree.leaves_with_path(system)
+    paths = [jax.tree_util.keystr(path, simple=True, separator=".").removeprefix("params.") for path, _ in leaves]
+    return [re.sub(r"(function|linear)\.numbers", r"\1", path) for path in paths], [leaf for _, leaf in leaves]

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Iterable
+from operator import attrgetter
 from typing import Any
 
 import equinox as eqx
@@ -12,9 +13,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..arguments import is_traced, nearest, numeric_array
+from ..arrays import AnyArray
 from ..debugging import public
 from .base import System, named_leaves
-from .layout import Layout
+from .kinds import Hamiltonian
 
 
 class Batch(System):
@@ -29,25 +31,14 @@ class Batch(System):
     #: What describes each member, such as its sequence, if they differ in that.
     labels: tuple[str, ...] = eqx.field(default=(), static=True, repr=False, kw_only=True)
 
-    @property
-    def driven(self) -> bool:
-        return self.first.driven
-
-    @property
-    def coordinates(self) -> tuple[str, ...] | None:
-        return self.first.coordinates
-
-    @property
-    def wrap(self) -> Any:
-        return self.first.wrap
-
-    @property
-    def name(self) -> str:
-        return self.first.name
-
-    @property
-    def kind(self) -> type[System]:
-        return self.first.kind
+    # What the members have in common.
+    driven = property(attrgetter("first.driven"))
+    coordinates = property(attrgetter("first.coordinates"))
+    wrap = property(attrgetter("first.wrap"))
+    name = property(attrgetter("first.name"))
+    kind = property(attrgetter("first.kind"))
+    state_layout = property(attrgetter("first.state_layout"))
+    has_linear_part = property(attrgetter("first.has_linear_part"))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -60,15 +51,7 @@ class Batch(System):
     def __len__(self) -> int:
         return self.size
 
-    @property
-    def state_layout(self) -> Layout:
-        return self.first.state_layout
-
-    @property
-    def has_linear_part(self) -> bool:
-        return self.first.has_linear_part
-
-    def flat_states(self, x: Any, name: str = "x", t: float = 0) -> Any:
+    def flat_states(self, x: Any, name: str = "x", t: float = 0) -> AnyArray:
         if not callable(x):
             return self.first.flat_states(x, name, t)
         # The times at which a history is read depend on the member's delays.
@@ -95,10 +78,12 @@ class Batch(System):
 
     def initial_state(self, *arguments: Any, **keywords: Any) -> Float[Array, "... S N"]:
         """Each member's own start, `(S, N)`; with `count=m`, `(m, S, N)`."""
-        start = lambda i: self.member(i).initial_state(*arguments, **keywords)  # type: ignore[attr-defined]  # noqa: E731
-        starts, layout = jax.vmap(start)(jnp.arange(self.size)), self.state_layout
-        shaped = layout.shape is not None and starts.shape[1:][-len(layout.shape) :] == layout.shape
-        return jnp.moveaxis(starts, 0, -1 - (len(layout.shape or ()) + (layout.copies == 2) if shaped else 1))
+        members = jnp.arange(self.size)
+        starts = jax.vmap(lambda i: self.member(i).initial_state(*arguments, **keywords))(members)  # type: ignore[attr-defined]
+        shape, axes = self.state_layout.shape, 1
+        if shape is not None and starts.shape[1:][-len(shape) :] == shape:
+            axes = len(shape) + 1 if self.kind is Hamiltonian else len(shape)
+        return jnp.moveaxis(starts, 0, -1 - axes)
 
 
 @public
@@ -126,8 +111,11 @@ def stack(systems: Iterable[System]) -> Batch:
 
 def _labels(systems: list[System]) -> tuple[str, ...]:
     names = [field.name for field in dataclasses.fields(systems[0]) if field.metadata.get("description")]
-    texts = [" ".join(text for name in names if isinstance(text := getattr(s, name), str)) for s in systems]
-    return tuple(text if len(text) <= 24 else f"{text[:12]}…{text[-11:]}" for text in texts) * (len(set(texts)) > 1)
+    values = [[getattr(system, name) for name in names] for system in systems]
+    texts = [" ".join(value for value in own if isinstance(value, str)) for own in values]
+    if len(set(texts)) == 1:
+        return ()
+    return tuple(text if len(text) <= 24 else f"{text[:12]}…{text[-11:]}" for text in texts)
 
 
 @public

@@ -16,7 +16,7 @@ from .layout import BadOutputError, Layout
 
 #: A prime, so that few states of a user's have the length of a whole history.
 POINTS = 41
-#: Numbers with more than this in their `tails` are no history that a run made.
+#: Numbers with more than this in their `tails` are no history that a run made. It was chosen by hand.
 _ROUGH = 0.1
 
 
@@ -66,7 +66,7 @@ class Delay(Kind):
             raise TypeError(f"{self.name} is a Delay, so it must have delays: a list, or a property that gives one.")
         return checked_delays(self.delays)
 
-    def formula(self, *arguments: Any) -> Any:
+    def formula(self, *arguments: AnyArray) -> State:
         return self.other_part(*arguments) + self.linear_part(arguments[-1])
 
     def linear_part(self, x: State) -> State:
@@ -75,7 +75,7 @@ class Delay(Kind):
         rate = 1 / lags.max()
         return (grid(points).transport.astype(x.dtype) @ x.reshape(points, -1)).ravel() * rate
 
-    def other_part(self, *arguments: Any) -> State:
+    def other_part(self, *arguments: AnyArray) -> State:
         layout, x = self.state_layout, arguments[-1]
         size = len(x) // layout.copies
         present, past = layout.shaped(x[:size]), layout.shaped(grid(layout.copies).past(x, jnp.asarray(self.lags())))
@@ -166,8 +166,7 @@ class _DelayFunction(FromFunction, Delay):
         FromFunction.__init__(self, function, params, **keywords)
         self.delays, self.points = jnp.asarray(checked_delays(delays)), whole(points, "points", least=5)
 
-    def flow(self, *arguments: Any) -> Any:
-        return self._call(*arguments)
+    flow = FromFunction._call
 
 
 WRAPPERS[Delay] = _DelayFunction

@@ -8,9 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, DTypeLike, Float
 
 from ..arguments import is_traced
+from ..arrays import AnyArray, Parameters, Records, State
 from ..debugging import jit_is_disabled, users_settings
 from ..precision import widest_float
 from ..tracing import Program, index_out_of_bounds, seeded
@@ -39,7 +40,7 @@ class Frozen(eqx.Module):
 
     program: Program
     #: The parameters that all members share; then an example of those in which they differ, as shapes and types.
-    shared: list[Any]
+    shared: Parameters
     varying: tuple[jax.ShapeDtypeStruct, ...] = eqx.field(static=True)
     kind: Any = eqx.field(static=True)
     driven: bool = eqx.field(static=True)
@@ -49,17 +50,17 @@ class Frozen(eqx.Module):
     counts: bool = eqx.field(default=False, static=True)
     parts: Parts | None = None
 
-    def member(self, own: list[Any]) -> Any:
+    def member(self, own: Parameters) -> Any:
         """The system with one member's own parameters. It is flat and real, and a delay equation is a flow."""
 
-        def call(program: Program, *arguments: Any) -> Any:
+        def call(program: Program, *arguments: AnyArray) -> AnyArray:
             typed = [jnp.asarray(value, _argument_type(value, self.state.dtype)) for value in arguments]
             return program([seeded(value) if value.ndim else value for value in typed], self.shared, own)
 
-        if (parts := self.parts) is None:
-            return self.kind(lambda *given: call(self.program, *given), driven=self.driven, wrap=self.wrap)
-        other, linear = (lambda *given: call(parts.other, *given)), (lambda x: call(parts.linear, x))
-        return Flow(other, driven=self.driven, wrap=self.wrap, linear=linear)
+        parts, options = self.parts, {"driven": self.driven, "wrap": self.wrap}
+        if parts is None:
+            return self.kind(lambda *given: call(self.program, *given), **options)
+        return self.kind(lambda *given: call(parts.other, *given), linear=lambda x: call(parts.linear, x), **options)
 
     @property
     def points(self) -> int:
@@ -71,19 +72,19 @@ class Frozen(eqx.Module):
         """The leading components of a state that are x(t): all, unless a history follows them."""
         return self.state.size // (self.points or 1)
 
-    def observed(self, own: list[Any], x: Any) -> dict[str, Any]:
+    def observed(self, own: Parameters, x: State) -> Records:
         """What a result shows of a state: itself; or for a delay equation x(t), and the `past` that f was given."""
         if not self.points:
             return {"states": x}
         return {"states": x[: self.present], "past": grid(self.points).past(x, self.delays(own))}
 
-    def delays(self, own: list[Any]) -> Any:
+    def delays(self, own: Parameters) -> AnyArray:
         """One member's delays."""
         assert self.parts
         assert self.parts.delays
         return self.parts.delays([], self.shared, own)
 
-    def check_times(self, first: float, last: float, dt: float, parameters: list[Any]) -> None:
+    def check_times(self, first: float, last: float, dt: float, parameters: Parameters) -> None:
         """Refuse steps of `dt` from `first` to `last` that read data past its end. `parameters` are the members'."""
         if self.counts and first != round(first):
             raise ValueError(f"This map uses the iteration's number as an integer, but t0 makes it {first:g}.")
@@ -118,20 +119,21 @@ class Outline(NamedTuple):
         member = frozen.member([_unknown(like.shape, like.dtype) for like in frozen.varying])
         if not frozen.driven:
             return member
-        formula = lambda t, *rest: member.formula(jax.lax.optimization_barrier(t), *rest)  # noqa: E731
-        return frozen.kind(formula, driven=True, wrap=frozen.wrap)
+        hidden = jax.lax.optimization_barrier
+        return frozen.kind(lambda t, *rest: member.formula(hidden(t), *rest), driven=True, wrap=frozen.wrap)
 
 
-def _argument_type(argument: Any, dtype: Any) -> Any:
+def _argument_type(argument: AnyArray, dtype: DTypeLike) -> DTypeLike:
     """The time, which is the one scalar argument, stays wide in a float32 run: it grows without bound."""
     return dtype if np.ndim(argument) else widest_float()
 
 
-def _unknown(shape: tuple[int, ...], dtype: Any) -> Any:
+def _unknown(shape: tuple[int, ...], dtype: DTypeLike) -> AnyArray:
+    """The walk through a program folds no constant that lies behind a barrier."""
     return jax.lax.optimization_barrier(jnp.zeros(shape, dtype))
 
 
-def freeze(system: System, length: int, dtype: Any, at: tuple[Any, Any] | None = None) -> tuple[Frozen, list[Any]]:
+def freeze(system: System, length: int, dtype: Any, at: tuple[Any, Any] | None = None) -> tuple[Frozen, Parameters]:
     """Trace a system for states of this length. Also returns the parameters that vary in a batch, each `(S, ...)`.
 
     With jit disabled, its function is first called `at` these states and times.
@@ -145,10 +147,11 @@ def freeze(system: System, length: int, dtype: Any, at: tuple[Any, Any] | None =
     single = system.first if isinstance(system, Batch) else system
     leaves, structure = jax.tree.flatten(single)
 
-    def cast(value: Any) -> Any:
+    def cast(value: AnyArray) -> AnyArray:
         if not eqx.is_inexact_array(value):
             return value
-        value = value if is_traced(value) or not single.has_linear_part else np.asarray(value)
+        if single.has_linear_part and not is_traced(value):  # its modes are found from its values, even under jit
+            value = np.asarray(value)
         return value.astype(np.result_type(dtype, np.complex64) if value.dtype.kind == "c" else dtype)
 
     varying = {i: cast(value) for i, value in (system.varying if isinstance(system, Batch) else {}).items()}
@@ -157,8 +160,8 @@ def freeze(system: System, length: int, dtype: Any, at: tuple[Any, Any] | None =
 
     counts = False
 
-    def traced(f: Callable[..., Any], arguments: list[Any]) -> Program:
-        def of_member(arguments: Any, common: list[Any], own: list[Any]) -> Any:
+    def traced(f: Callable[..., AnyArray], arguments: list[jax.ShapeDtypeStruct]) -> Program:
+        def of_member(arguments: list[AnyArray], common: Parameters, own: Parameters) -> AnyArray:
             given = dict(zip((*shared, *varying), (*common, *own), strict=True))
             member = jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
             with users_settings(tracing=True):
@@ -166,7 +169,7 @@ def freeze(system: System, length: int, dtype: Any, at: tuple[Any, Any] | None =
 
         return Program(of_member, arguments, list(shared.values()), list(examples), reverse=single.kind is Hamiltonian)
 
-    def formula(member: Any, *arguments: Any) -> Any:
+    def formula(member: Any, *arguments: AnyArray) -> AnyArray:
         nonlocal counts
         value, counts = member.counted(*arguments) if single.kind is Map else (member.formula(*arguments), False)
         return _checked(single, value, length)
@@ -191,7 +194,8 @@ def freeze(system: System, length: int, dtype: Any, at: tuple[Any, Any] | None =
     state = jax.ShapeDtypeStruct((length,), dtype)
     kind = Flow if single.kind is Delay else single.kind
     frozen = Frozen(program, list(shared.values()), examples, kind, single.driven, state, wrap, counts, parts)
-    if (shape := _reads_outside(frozen.outline())) is not None:
+    shape = _reads_outside(frozen.outline())
+    if shape is not None:
         raise ValueError(
             f"{single.name} indexes an array of shape {shape} outside its bounds, which JAX would let pass. "
             f"The state has {length} components: is it too short, or is an index off by one?"
@@ -206,14 +210,14 @@ def _is_data(leaf: Any) -> bool:
 
 @functools.lru_cache(256)
 def _reads_outside(outline: Outline) -> tuple[int, ...] | None:
-    def formula(x: Any) -> Any:
+    def formula(x: State) -> AnyArray:
         system = outline.example()
         return system.formula(*system.arguments(x, 0.0))
 
     return index_out_of_bounds(jax.make_jaxpr(formula)(outline.state))
 
 
-def _checked(system: System, value: Any, length: int) -> Any:
+def _checked(system: System, value: Any, length: int) -> AnyArray:
     scalar = system.kind is Hamiltonian
     wanted = "one real scalar" if scalar else f"{length} real components, as the state has"
     if not eqx.is_array_like(value):
@@ -221,13 +225,14 @@ def _checked(system: System, value: Any, length: int) -> Any:
     value = jnp.asarray(value)
     if value.shape != (() if scalar else (length,)) or value.dtype.kind not in "iuf":
         hint = " Sum over the components." if scalar and value.shape else ""
-        hint += " For a complex state, write complex=True." * (value.dtype.kind == "c" and not scalar)
+        if value.dtype.kind == "c" and not scalar:
+            hint = " For a complex state, write complex=True."
         raise BadOutputError(f"returned {value.dtype} of shape {value.shape}, but it must return {wanted}.{hint}")
     return value
 
 
 def _explained(system: System, length: int, error: Exception) -> Exception:
-    still = " It is traced for its derivatives even with jit disabled." * jit_is_disabled()
+    still = " It is traced for its derivatives even with jit disabled." if jit_is_disabled() else ""
     if isinstance(error, jax.errors.TracerBoolConversionError):
         return TypeError(
             f"{system.name} uses a Python if, while, and, or, min or max on its arguments, which JAX can't trace. "
@@ -238,15 +243,18 @@ def _explained(system: System, length: int, error: Exception) -> Exception:
             f"{system.name} passes its arguments to NumPy, math, float or int, which JAX can't trace. "
             f"Use jax.numpy in their place, and jnp.asarray on a NumPy array that they index.{still}"
         )
-    names = ["t"] * system.driven + (["q", "p"] if system.kind is Hamiltonian else ["x"])
-    names += ["past"] * (system.kind is Delay) + ["params"] * (getattr(system, "params", None) is not None)
+    names = {Hamiltonian: "q, p", Delay: "x, past"}.get(system.kind, "x")
+    if system.driven:
+        names = f"t, {names}"
+    if getattr(system, "params", None) is not None:
+        names = f"{names}, params"
     cause = str(error).splitlines()[0] if str(error) else type(error).__name__
     if "positional argument" in cause:
         cause += ". With driven=True the time is passed first, and with params= the parameters are passed last."
     layout = system.state_layout
-    length //= layout.parts * (layout.copies if system.kind is Delay else 1)
+    length //= layout.parts * layout.points
     state = f"shape {layout.shape}" if layout.shape else f"{length} components"
-    also = ", or its linear part," * (system.kind is Flow and system.has_linear_part)
+    also = ", or its linear part," if system.kind is Flow and system.has_linear_part else ""
     return (TypeError if isinstance(error, TypeError) else ValueError)(
-        f"Calling {system.name}({', '.join(names)}){also} on a state of {state} failed: {cause}"
+        f"Calling {system.name}({names}){also} on a state of {state} failed: {cause}"
     )

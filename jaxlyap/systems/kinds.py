@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..arguments import check_call, numeric_array, real_array
-from ..arrays import AnyArray, State
+from ..arrays import AnyArray, Scalar, State
 from ..debugging import public
 from ..errors import warn
 from ..precision import widest_float
@@ -108,12 +108,12 @@ class Kind(System, metaclass=_Kind):
         )
 
     def check_real(self, x: AnyArray, name: str) -> None:
-        if x.dtype.kind == "c" and not self.state_layout.complex:
-            advice = (
-                f"For a complex state, write jl.{self.kind.__name__}(f, complex=True), or complex = True in a class."
-            )
-            advice = "A Hamiltonian's q and p are real." if self.kind is Hamiltonian else advice
-            raise TypeError(f"{name} holds values of type {x.dtype}, but it must hold real numbers. {advice}")
+        if x.dtype.kind != "c" or self.state_layout.complex:
+            return
+        advice = f"For a complex state, write jl.{self.kind.__name__}(f, complex=True), or complex = True in a class."
+        if self.kind is Hamiltonian:
+            advice = "A Hamiltonian's q and p are real."
+        raise TypeError(f"{name} holds values of type {x.dtype}, but it must hold real numbers. {advice}")
 
     def _is_flat(self, x: AnyArray, name: str) -> bool:
         """Whether these numbers are the two parts of a complex state of unknown length, or else its components."""
@@ -122,7 +122,8 @@ class Kind(System, metaclass=_Kind):
             return False
         if self.coordinates is not None:
             return length == len(self.coordinates)
-        if self.has_linear_part and (size := size_of(self.linear)) in (length, length // 2):  # type: ignore[attr-defined]
+        size = size_of(self.linear) if self.has_linear_part else None  # type: ignore[attr-defined]
+        if size in (length, length // 2):
             return length != size
         flat, whole = self.takes_length(length), self.takes_length(2 * length)
         if flat and whole and name == "x0":
@@ -144,12 +145,13 @@ class Kind(System, metaclass=_Kind):
         layout = self.state_layout
         if layout.shape is not None or len(shape) < 2:
             return ""
-        own = (*shape[:-1], shape[-1] // layout.parts // (layout.copies if layout.copies > 2 else 1))
-        wanted = own[1:] if layout.copies == 2 and own[0] == 2 else own
+        own = (*shape[:-1], shape[-1] // layout.parts // layout.points)
+        wanted = own[1:] if self.kind is Hamiltonian and own[0] == 2 else own
+        meaning = ", the shape of q and of p" if self.kind is Hamiltonian else ""
         return (
             f" {name} of shape {own} is read as {math.prod(own[:-1])} states. If it is one, write "
-            f"jl.{self.kind.__name__}(..., shape={wanted})" + ", the shape of q and of p." * (layout.copies == 2)
-        ).removesuffix(".") + "."
+            f"jl.{self.kind.__name__}(..., shape={wanted}){meaning}."
+        )
 
 
 class Hamiltonian(Kind):
@@ -170,23 +172,24 @@ class Hamiltonian(Kind):
 
     @property
     def state_layout(self) -> Layout:
-        if (layout := super().state_layout).complex:
+        layout = super().state_layout
+        if layout.complex:
             raise TypeError("A Hamiltonian's q and p are real. Write complex equations as a Flow, with complex=True.")
         return layout._replace(copies=2)
 
-    def formula(self, *arguments: Any) -> Any:
+    def formula(self, *arguments: AnyArray) -> AnyArray:
         q, p = map(self.state_layout.shaped, arguments[-2:])
         return self.hamiltonian(*arguments[:-2], q, p)  # type: ignore[attr-defined]
 
-    def arguments(self, x: Any, t: Any) -> tuple[Any, ...]:
+    def arguments(self, x: State, t: Scalar) -> tuple[AnyArray, ...]:
         n = x.shape[0] // 2
         return (t, x[:n], x[n:]) if self.driven else (x[:n], x[n:])
 
-    def value(self, q: Float[Array, " n"], p: Float[Array, " n"], t: Any) -> Float[Array, ""]:
+    def value(self, q: Float[Array, " n"], p: Float[Array, " n"], t: Scalar) -> Scalar:
         """H at one state, whether or not it is driven."""
         return self.formula(t, q, p) if self.driven else self.formula(q, p)
 
-    def right_side(self, x: Float[Array, " N"], t: Any) -> Float[Array, " N"]:
+    def right_side(self, x: State, t: Scalar) -> State:
         slope_q, slope_p = jax.grad(mended(self.value, reverse=True), (0, 1))(*jnp.split(x, 2), t)
         return jnp.concatenate([slope_p, -slope_q])
 
@@ -223,14 +226,14 @@ class Flow(Kind):
     def has_linear_part(self) -> bool:
         return not flow_reads_linear(type(self)) and getattr(self, "linear", None) is not None
 
-    def formula(self, *arguments: Any) -> Any:
+    def formula(self, *arguments: AnyArray) -> AnyArray:
         value = self.other_part(*arguments)
         return value + self.linear_part(arguments[-1]) if self.has_linear_part else value
 
     def linear_part(self, x: State) -> State:
         return applied(self.linear, self.state_layout, x)  # type: ignore[attr-defined]
 
-    def other_part(self, *arguments: Any) -> Any:
+    def other_part(self, *arguments: AnyArray) -> State:
         layout, x = self.state_layout, arguments[-1]
         value = self.flow(*arguments[:-1], layout.shaped(x))  # type: ignore[attr-defined]
         if self.has_linear_part:  # a wrong shape might broadcast in the sum
@@ -250,14 +253,14 @@ class Map(Kind):
     def kind(self) -> type[System]:
         return Map
 
-    def formula(self, *arguments: Any) -> Any:
+    def formula(self, *arguments: AnyArray) -> AnyArray:
         return self.counted(*arguments)[0]
 
-    def counted(self, *arguments: Any) -> tuple[Any, bool]:
+    def counted(self, *arguments: AnyArray) -> tuple[State, bool]:
         """The next state, and whether the iteration's number had to be an integer. If it can't be, the state is NaN."""
         layout = self.state_layout
 
-        def step(*given: Any) -> Any:
+        def step(*given: AnyArray) -> State:
             value = self.map(*given[:-1], layout.shaped(given[-1]))  # type: ignore[attr-defined]
             return layout.returned(value, len(given[-1]))
 
@@ -268,7 +271,9 @@ class Map(Kind):
                 raise
         n = jnp.asarray(arguments[0]).astype(int)
         value = step(n, *arguments[1:])
-        return jnp.where(n == arguments[0], value, np.nan) if eqx.is_array(value) else value, True
+        if eqx.is_array(value):  # `freeze` explains anything else
+            value = jnp.where(n == arguments[0], value, np.nan)
+        return value, True
 
 
 class _Callable(eqx.Module):
@@ -344,23 +349,27 @@ class FromFunction(System):
         return getattr(function, "__name__", type(function).__name__)
 
     def __repr__(self) -> str:
-        params = "" if self.params is None else f", params={eqx.tree_pformat(self.params, short_arrays=False)}"
-        options = ", driven=True" * self.driven + f", wrap={dict(self.wrap)}" * bool(self.wrap)
-        options += f", shape={self.state_shape}" * bool(self.state_shape) + ", complex=True" * self.complex
+        options = {
+            "params": None if self.params is None else eqx.tree_pformat(self.params, short_arrays=False),
+            "driven": self.driven,
+            "wrap": dict(self.wrap),
+            "shape": self.state_shape,
+            "complex": self.complex,
+        }
         for name in ("linear", "delays"):
-            if (value := getattr(self, name, None)) is not None:
-                options += f", {name}={'...' if isinstance(value, _Callable) else shown(value)}"
-        return f"{self.kind.__name__}({self.name}{params}{options})"
+            value = getattr(self, name, None)
+            if value is not None:
+                options[name] = "..." if isinstance(value, _Callable) else shown(value)
+        given = "".join(f", {name}={value}" for name, value in options.items() if value)
+        return f"{self.kind.__name__}({self.name}{given})"
 
-    def _call(self, *arguments: Any) -> Any:
+    def _call(self, *arguments: AnyArray) -> Any:
         return self.function.whole()(*arguments, *(() if self.params is None else (self.params,)))
 
 
 class _HamiltonianFunction(FromFunction, Hamiltonian):
     _refused = ("linear", "complex")
-
-    def hamiltonian(self, *arguments: Any) -> Any:
-        return self._call(*arguments)
+    hamiltonian = FromFunction._call
 
 
 class _FlowFunction(FromFunction, Flow):
@@ -372,12 +381,13 @@ class _FlowFunction(FromFunction, Flow):
         self, function: Callable[..., Any], params: Any = None, *, linear: Any = None, **keywords: Any
     ) -> None:
         FromFunction.__init__(self, function, params, **keywords)
-        if linear is None or callable(linear):
-            self.linear = None if linear is None else _Callable(linear)
+        if linear is None:
+            self.linear = None
+        elif callable(linear):
+            self.linear = _Callable(linear)
         else:
-            self.linear = jnp.asarray(
-                numeric_array(linear.toarray() if hasattr(linear, "toarray") else linear, "linear")
-            )
+            dense = linear.toarray() if hasattr(linear, "toarray") else linear
+            self.linear = jnp.asarray(numeric_array(dense, "linear"))
 
     @property
     def has_linear_part(self) -> bool:
@@ -390,13 +400,11 @@ class _FlowFunction(FromFunction, Flow):
         params = (self.params,) if self.params is not None and takes_params(function) else ()
         return applied(lambda x: function(x, *params), self.state_layout, x)
 
-    def flow(self, *arguments: Any) -> Any:
-        return self._call(*arguments)
+    flow = FromFunction._call
 
 
 class _MapFunction(FromFunction, Map):
-    def map(self, *arguments: Any) -> Any:
-        return self._call(*arguments)
+    map = FromFunction._call
 
 
 WRAPPERS |= {Hamiltonian: _HamiltonianFunction, Flow: _FlowFunction, Map: _MapFunction}

@@ -34,6 +34,11 @@ class Layout(NamedTuple):
     def parts(self) -> int:
         return 2 if self.complex else 1
 
+    @property
+    def points(self) -> int:
+        """The points in a delay's history, which has more than two; 1 for any other system."""
+        return self.copies if self.copies > 2 else 1
+
     def of_length(self, length: int) -> tuple[int, ...]:
         """The shape of a copy that is stored in so many real numbers."""
         return self.shape or (length // self.parts,)

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import CodeType
 from typing import Any
 
@@ -38,15 +38,15 @@ def applied(linear: Any, layout: Layout, x: State) -> State:
     try:
         return layout._replace(shape=state.shape).returned(value, len(x))
     except BadOutputError as error:
-        hint = " After an inverse FFT, take .real." * (not layout.complex and jnp.iscomplexobj(value))
+        hint = " After an inverse FFT, take .real." if jnp.iscomplexobj(value) and not layout.complex else ""
         raise BadOutputError(f"has a linear part that {error}{hint}") from None
 
 
 def _broadcasts(shape: tuple[int, ...], onto: tuple[int, ...]) -> bool:
     """A shape with fewer axes doesn't count, since it could be meant for any of them."""
-    return not shape or (
-        len(shape) == len(onto) and all(size in (1, wanted) for size, wanted in zip(shape, onto, strict=True))
-    )
+    if len(shape) != len(onto):
+        return not shape
+    return all(size in (1, wanted) for size, wanted in zip(shape, onto, strict=True))
 
 
 def size_of(linear: Any) -> int | None:
@@ -54,7 +54,7 @@ def size_of(linear: Any) -> int | None:
     return np.shape(linear)[0] if eqx.is_array(linear) and np.ndim(linear) else None
 
 
-def takes_params(function: Any) -> bool:
+def takes_params(function: Callable[..., Any]) -> bool:
     """Whether a linear function has a second argument."""
     try:
         inspect.signature(function).bind("x", "params")
@@ -71,7 +71,8 @@ def flow_reads_linear(model: type) -> bool:
     def names(code: CodeType) -> Iterator[str]:
         yield from code.co_names
         for constant in code.co_consts:
-            yield from names(constant) if isinstance(constant, CodeType) else ()
+            if isinstance(constant, CodeType):
+                yield from names(constant)
 
     seen, waiting = {"flow"}, ["flow"]
     while waiting:
