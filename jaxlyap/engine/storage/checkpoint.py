@@ -187,7 +187,8 @@ class Checkpoint(Journal):
         essential = [name for name in fresh if not _DISPENSABLE.search(name)]
         if entry.get("by_place"):
             in_order = [saved.pop(name) for name in list(saved) if not _DISPENSABLE.search(name)]
-            saved |= dict(zip(essential, in_order, strict=True)) if len(in_order) == len(essential) else {}
+            if len(in_order) == len(essential):
+                saved |= dict(zip(essential, in_order, strict=True))
         usable = {
             name: saved[name] for name in fresh if name in saved and np.shape(saved[name]) == np.shape(fresh[name])
         }

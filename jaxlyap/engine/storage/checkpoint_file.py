@@ -1,8 +1,8 @@
 """A checkpoint's file: a zip archive of one JSON index and raw arrays. Nothing in it is code.
 
-The index describes the call and each of its loops. A loop's `leaves` name the parts of its state by their paths, such
-as `orbit.x`. A Python number stands there itself. An array stands as its type and shape, and its bytes are in the
-archive's member for that loop, in the same order.
+The index describes the call and each of its loops. A loop's `leaves` list the parts of its state, each after its path,
+such as `orbit.x`. A Python number stands there itself. An array stands as its type and shape, and its bytes are in
+the archive's member for that loop, in the same order.
 """
 
 import contextlib
@@ -46,7 +46,7 @@ def named_leaves(state: PyTree) -> Leaves:
 def describe(leaves: Leaves) -> dict[str, Any]:
     """What the index says of these leaves."""
     return {
-        "leaves": {name: leaf if _is_number(leaf) else [leaf.dtype.str, leaf.shape] for name, leaf in leaves.items()},
+        "leaves": [[name, leaf if _is_number(leaf) else [leaf.dtype.str, leaf.shape]] for name, leaf in leaves.items()],
         "bytes": sum(getattr(leaf, "nbytes", 0) for leaf in leaves.values()),
     }
 
@@ -83,7 +83,7 @@ def read_leaves(path: Path, index: Index, loop: str, make: Callable[..., np.ndar
     """A loop's leaves. `make(name, shape, dtype)` gives the array to read one into, or None to leave it out."""
     leaves = {}
     with _opened(path) as archive, archive.open(loop) as member:
-        for name, described in index["loops"][loop]["leaves"].items():
+        for name, described in index["loops"][loop]["leaves"]:
             if _is_number(described):
                 leaves[name] = described
                 continue

@@ -32,7 +32,8 @@ _RECORDS: dict[str, list[tuple[str, ...]]] = {
     "section": [("states", "times")],
     "windowed": [("growth",), ("flat", "growth")],
     "periodic_orbit": [("x",)],
-    **{name: [("readings",)] for name in ("sali", "gali", "megno", "fli", "chaos_map")},
+    "clvs": [("basis", "growth", "r", "x")],
+    **{name: [("readings",)] for name in ("sali", "gali", "megno", "fli", "ftle", "chaos_map")},
     **{name: [("growth",), ("basis", "growth", "x")] for name in ("sensitivity", "fit")},
 }
 
@@ -52,7 +53,7 @@ def with_names(index: dict[str, Any]) -> dict[str, Any]:
             names = _tape_names(shapes, release, call, loop["outline"])
         else:
             names = [str(i) for i in range(len(shapes))]
-        loop["leaves"] = dict(zip(names, loop["leaves"], strict=True))
+        loop["leaves"] = list(zip(names, loop["leaves"], strict=True))
         loop["release"], loop["by_place"] = release, call["the analysis"] != "spectrum"
         del loop["outline"]["what it computes"]
     for stage in index["stages"]:

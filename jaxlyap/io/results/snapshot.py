@@ -21,7 +21,7 @@ from ..text import file_error
 
 #: The orbits in the table, and the exponents or components in each one's row.
 _MOST_ROWS, _MOST_COLUMNS = 14, 4
-_ORBIT = ("x", "basis", "growth", "steps", "status", "pace.fraction")
+_ORBIT = tuple(f"orbit.{name}" for name in ("x", "basis", "growth", "steps", "status", "pace.fraction"))
 
 
 class Snapshot(Result):
@@ -91,47 +91,54 @@ def read(paths: list[Path], *, lazy: bool) -> Snapshot:
 
 def _read_part(path: Path, *, lazy: bool) -> tuple[Index, dict[str, Any], np.ndarray | None]:
     """A file's index, the snapshot's per-orbit fields with one axis for the members, and the records' times."""
-    index, journal = read_index(path), Journal(path.parent if lazy else None)
-    loops = [name for name, entry in index["loops"].items() if "orbit.x" in entry["leaves"]] if index else []
-    if not index or not loops:
+    index = read_index(path) or {"loops": {}}
+    in_order = sorted(index["loops"], key=lambda name: int(name.removeprefix("loop-")))
+    loops = [name for name in in_order if "orbit.x" in dict(index["loops"][name]["leaves"])]
+    if not loops:
         raise file_error(path, None, "this checkpoint holds no state yet: its run ended before the first save.")
-    call = index["call"]
-    own_clocks = call["the analysis"] == "periodic_orbit"
-    if own_clocks or "dt" not in call:  # its runs don't follow on from one another
+    call, journal = index["call"], Journal(path.parent if lazy else None)
+    if call["the analysis"] in ("periodic_orbit", "sensitivity", "fit"):  # their runs don't follow on from one another
         loops = loops[-1:]
 
     def load(loop: str) -> Leaves:
         def make(name: str, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray | None:
-            wanted = name.startswith("records.") or (loop == loops[-1] and name.removeprefix("orbit.") in _ORBIT)
+            wanted = name in _ORBIT and loop == loops[-1]
+            wanted |= name.startswith("records.") and (shape[1] > 0 or loop == loops[-1])
             return journal.zeros(shape, dtype) if wanted else None
 
         return read_leaves(path, index, loop, make)
 
     saved = [load(loop) for loop in loops]
-    x, basis, growth, steps, status, fraction = (saved[-1].get(f"orbit.{name}", 0) for name in _ORBIT)
-    records, clock = _joined(saved), {} if own_clocks else call | index["loops"][loops[-1]]
-    t0, dt = clock.get("t0", np.nan), clock.get("dt", np.nan)
-    into_the_past = call["the analysis"] == "backward_vectors" or (call.get("retroactive") and not records)
-    time = t0 + (steps + fraction) * (-dt if into_the_past else dt)
-    fields = {"state": x, "basis": basis, "growth": growth, "time": time, "steps": steps, "status": status}
-    fields |= {"records": records, "exponents": None}
+    x, basis, growth, steps, status, fraction = (saved[-1].get(name, 0) for name in _ORBIT)
+    records = _joined(saved)
+    t0, dt = _clock(call | index["loops"][loops[-1]], recording=bool(records))
+    fields = {"state": x, "basis": basis, "growth": growth, "steps": steps, "status": status, "records": records}
+    fields |= {"time": t0 + (steps + fraction) * dt, "exponents": None}
     if call["the analysis"] != "spectrum" or (call["transient"] and len(loops) == 1):
         return index, fields, None
-    skipped = round(call["transient"] / abs(dt))
+    skipped, interval = (round(call[name] / abs(dt)) for name in ("transient", "tau"))
     elapsed = np.where((status == 0) & (steps > skipped), (steps - skipped) * abs(dt), np.nan)
-    stops = _stops(index["stages"][: len(loops) - bool(skipped)], round(call["tau"] / abs(dt)), *basis.shape[1:])
     fields["exponents"] = growth / elapsed[:, None]
+    begun = len(loops) - 1 if skipped else len(loops)
+    stops = _stops(index["stages"][:begun], interval, *basis.shape[1:])
     return index, fields, None if stops is None else t0 + (skipped + stops) * dt
+
+
+def _clock(call: dict[str, Any], *, recording: bool) -> tuple[float, float]:
+    """The `t0` and `dt` of the last run. Retroactive CLVs go into the past until they begin to record."""
+    if call["the analysis"] == "periodic_orbit" or "dt" not in call:
+        return np.nan, np.nan
+    if call["the analysis"] == "backward_vectors" or (call.get("retroactive") and not recording):
+        return call["t0"], -call["dt"]
+    return call["t0"], call["dt"]
 
 
 def _joined(loops: list[Leaves]) -> dict[str, np.ndarray]:
     """The records of consecutive loops, one after another. One that changes its shape starts again."""
     parts: dict[str, list[np.ndarray]] = {}
-    for leaves in loops:
-        for name in (name for name in leaves if name.startswith("records.")):
-            values = leaves[name]
-            earlier = [part for part in parts.get(name, []) if part.size and part[:, :0].shape == values[:, :0].shape]
-            parts[name] = [*earlier, values]
+    for name, values in (item for leaves in loops for item in leaves.items() if item[0].startswith("records.")):
+        earlier = [part for part in parts.get(name, []) if part[:, :0].shape == values[:, :0].shape]
+        parts[name] = [*earlier, values]
     return {name.removeprefix("records."): np.concatenate(p, 1) if len(p) > 1 else p[0] for name, p in parts.items()}
 
 

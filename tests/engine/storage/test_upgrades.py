@@ -40,7 +40,7 @@ def edited(path, call=(), **changes):
     index = json.loads(members[INDEX]) | changes
     index["call"].update(call)
     with zipfile.ZipFile(path, "w") as archive:
-        for name, content in (members | {INDEX: json.dumps(index)}).items():
+        for name, content in (members | {INDEX: json.dumps(index, sort_keys=True)}).items():
             archive.writestr(name, content)
     return path
 
@@ -117,7 +117,7 @@ RECORDS = {
     "section": {"states", "times"},
     "windowed": {"growth"},
     "sali": {"readings"},
-    "ftle": set(),
+    "ftle": {"readings"},
 }
 
 
@@ -131,11 +131,29 @@ def test_any_analysis_is_loaded(name, release, tmp_path):
     elif (name, release) == ("ftle", "0.1"):
         return
     found = jl.load(path)
-    assert found.records.keys() - {"flat"} >= RECORDS[name] and f"Checkpoint of {name}" in repr(found)
+    assert found.records.keys() - {"flat"} == RECORDS[name] and f"Checkpoint of {name}" in repr(found)
     assert (np.sign(found.time) == (-1 if name in ("backward_vectors", "ftle") else 1)).all()
     np.testing.assert_allclose(found.state, linear_flow(found.time), atol=1e-7)
     if name == "clvs":
         np.testing.assert_allclose(found.records["x"][:, 1], linear_flow([4, 4]), atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::jaxlyap.LyapunovWarning")
+def test_retroactive_clvs_are_first_in_the_past(tmp_path, monkeypatch):
+    def save_and_stop(self, current):
+        self._write(current)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(checkpoint.Checkpoint, "_due", lambda *_: True)
+        patch.setattr(checkpoint.Checkpoint, "_save", save_and_stop)
+        OTHERS["clvs"](retroactive=True, checkpoint=tmp_path / "run.ckpt")
+    first = jl.load(tmp_path / "run.ckpt")
+    OTHERS["clvs"](retroactive=True, checkpoint=tmp_path / "run.ckpt")
+    last = jl.load(tmp_path / "run.ckpt")
+    assert first.time[0] < 0 < last.time[0]
+    for found in first, last:
+        np.testing.assert_allclose(found.state, linear_flow(found.time), atol=1e-7)
 
 
 def test_a_gradient_and_a_periodic_orbit_are_loaded(tmp_path):
@@ -279,7 +297,7 @@ def test_a_newer_format_and_an_empty_run_are_refused_clearly(tmp_path, monkeypat
     spectrum("map", checkpoint=path)
     with zipfile.ZipFile(path) as archive:
         index = json.loads(archive.read(INDEX))
-    assert index["format"] == 2 and index["loops"]["loop-1"]["leaves"]["orbit.x"] == ["<f8", [1, 2]]
+    assert index["format"] == 2 and ["orbit.x", ["<f8", [1, 2]]] in index["loops"]["loop-1"]["leaves"]
     edited(path, format=3)
     refused(path, "has format 3.*Upgrade", lambda **more: spectrum("map", **more))
     refused(path, "has format 3.*Upgrade", lambda checkpoint: jl.load(checkpoint))
