@@ -30,13 +30,18 @@ def warn(*messages: str) -> None:
         warnings.warn(" ".join(messages), LyapunovWarning, stacklevel=level)
 
 
+def is_refusal(error: BaseException) -> bool:
+    """Whether the package raised this error on purpose, to refuse bad input. If not, it is somebody's bug."""
+    return isinstance(error, _REFUSALS) and _is_own_raise(_steps(error)[-1])
+
+
 def keep_users_frames(error: BaseException) -> None:
     """Take the libraries' frames out of the traceback of a user's mistake. A fault of the package keeps them all.
 
     A refusal that explains another error takes over the user's frames from it, so that one traceback is shown.
     """
     steps = _steps(error)
-    refused = isinstance(error, _REFUSALS) and (len(steps) == 1 or _is_own_raise(steps[-1]))
+    refused = is_refusal(error) or (isinstance(error, _REFUSALS) and len(steps) == 1)
     if refused and error.__cause__ is not None:
         steps += _steps(error.__cause__)
         error.__context__, error.__cause__ = error.__cause__, None

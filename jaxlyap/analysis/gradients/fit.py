@@ -1,6 +1,5 @@
 """Drive a loss of the long-time exponents down with an Optax optimiser."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any, Unpack
 
@@ -13,9 +12,9 @@ from ...arguments import whole
 from ...engine import Options, Progress, analysis
 from ..display import Table
 from ..result import Result, warn
-from .estimator import Estimator, troubles
-from .family import Objective
-from .sensitivity import Make, Method
+from .call import UNUSED, Call, Method
+from .estimator import Objective
+from .family import Family, Make, or_refusal
 from .theta import named
 
 #: A step downhill needs only a rough slope.
@@ -43,7 +42,7 @@ class Fit(Result):
         return Table(("", "start", "end"), rows, [f"{len(self.history) - 1} steps, by {self.settings['method']}"])
 
 
-@analysis(without=["basis", "out", "spread"])
+@analysis(without=UNUSED)
 def fit(
     make: Make,
     theta: Any,
@@ -71,58 +70,55 @@ def fit(
     if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
         raise TypeError(f"optimizer is {optimizer!r}, but it must be an Optax optimiser, such as optax.adam(0.05).")
     steps, optimizer = whole(steps, "steps"), optax.with_extra_args_support(optimizer)
-    keywords = {"method": method, "transient": transient, "members": members, "step": step, "window": window}
-    estimator = Estimator("fit", make, theta, t, Objective(loss, "loss"), options, rtol=_RTOL, grow=False, **keywords)
-    numbers, family, silent = estimator.theta, estimator.family, Progress("", False)
-    flat, key = numbers.flat, family.key
-    state, value_fn = optimizer.init(numbers.like(flat)), _loss_function(estimator)
-    course: list[tuple[Any, ...]] = []
-    with estimator.running() as progress:
+    objective = Objective(loss, "loss")
+    given: dict[str, Any] = {"method": method, "transient": transient, "members": members, "step": step}
+    call = Call("fit", make, theta, t, objective, options, window=window, rtol=_RTOL, grow=False, **given)
+    like, flat = call.theta.like, call.theta.flat
+    state = optimizer.init(like(flat))
+    course: list[tuple[np.ndarray, float, np.ndarray]] = []
+    with call.running() as progress:
         progress.expect(steps + 1)
         for i in range(steps + 1):
-            family.key = jax.random.fold_in(key, i)
-            try:
-                found = estimator(flat, silent)
-            except ValueError as error:
-                if not course:
-                    raise
-                complaints = [f"The fit ended after {i - 1} of {steps} steps, since at the next: {error}"]
+            family = call.family.redrawn(i)
+            found = or_refusal(call.slopes, family, flat, Progress("", False))
+            if isinstance(found, ValueError):
+                if i == 0:
+                    raise found
+                complaints = [f"The fit ended after {i - 1} of {steps} steps, since at the next: {found}"]
                 break
-            value, complaints = estimator.value(found.centre)[0], [*troubles(found.centre), *found.complaints]
-            if np.isfinite(value) or not course:
+            value, _ = objective.over(found.centre)
+            complaints = [*found.centre.troubles(), *found.complaints]
+            if np.isfinite(value) or i == 0:
                 course.append((flat, value, found.centre.mean()))
-                last = found.centre
+                last = family, flat, found.centre
             if not np.isfinite([value, *found.gradient]).all():
-                ended = (
-                    f"The fit ended after {len(course) - 1} of {steps} steps: the loss or its gradient wasn't finite."
-                )
-                complaints = [ended, *complaints, "A smaller learning rate may help."]
+                ended = f"The fit ended after {len(course) - 1} of {steps} steps: the loss or its gradient"
+                complaints = [f"{ended} wasn't finite.", *complaints, "A smaller learning rate may help."]
                 break
             if i < steps:
-                gradient, now = numbers.like(found.gradient), numbers.like(flat)
+                gradient, value_fn = like(found.gradient), _loss_function(call, family, objective)
+                extras = {"value": jnp.asarray(value), "grad": gradient, "value_fn": value_fn}
                 with jax.disable_jit():  # so that a line search asks for the loss at concrete values
-                    extras = {"value": jnp.asarray(value), "grad": gradient, "value_fn": value_fn}
-                    updates, state = optimizer.update(gradient, state, now, **extras)
-                flat = flat + numbers.flatten(updates, "The optimiser's update")
+                    updates, state = optimizer.update(gradient, state, like(flat), **extras)
+                flat = flat + call.theta.flatten(updates, "The optimiser's update")
             progress.add(1)
     warn(*complaints)
     path, history, exponents = map(np.array, zip(*course, strict=True))
-    records = {"history": jnp.asarray(history), "exponents": jnp.asarray(exponents), "path": numbers.like(path)}
-    return Fit(theta=numbers.whole(path[-1]), **records, **estimator.fields(path[-1], last, steps=steps))
+    records = {"history": jnp.asarray(history), "exponents": jnp.asarray(exponents), "path": like(path)}
+    return Fit(theta=call.theta.whole(path[-1]), **records, **call.fields(*last, steps=steps))
 
 
-def _loss_function(estimator: Estimator) -> Callable[[Any], Any]:
-    """The loss as a differentiable JAX function of theta's numbers, for the optimisers that search along a line."""
+def _loss_function(call: Call, family: Family, objective: Objective) -> Callable[[Any], Array]:
+    """The loss as a differentiable JAX function of theta, for a line search. It is inf where theta is out of range."""
 
-    def estimate(flat: Any) -> tuple[Any, Any]:
-        value, gradient = np.inf, np.zeros(flat.shape)
-        with jax.disable_jit(False), contextlib.suppress(ValueError):
-            found = estimator(np.array(flat, float), Progress("", False))
-            if np.isfinite(found.gradient).all():
-                value, gradient = estimator.value(found.centre)[0], found.gradient
-        return jnp.asarray(value, flat.dtype), jnp.asarray(gradient, flat.dtype)
+    def estimate(flat: Array) -> tuple[Array, Array]:
+        with jax.disable_jit(False):
+            found = or_refusal(call.slopes, family, np.array(flat, float), Progress("", False))
+            if isinstance(found, ValueError) or not np.isfinite(found.gradient).all():
+                return jnp.asarray(np.inf, flat.dtype), jnp.zeros_like(flat)
+            return jnp.asarray(objective.over(found.centre)[0], flat.dtype), jnp.asarray(found.gradient, flat.dtype)
 
-    def linearised(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    def linearised(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         value, gradient = estimate(*primals)
         return value, gradient @ tangents[0]
 

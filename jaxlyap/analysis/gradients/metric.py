@@ -8,18 +8,22 @@ formed. Its leading directions come from a randomised range finder (Halko, Marti
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from ...arrays import AnyArray
 from ...engine import hasty_jit
 from ...precision import widest_float
-from ...systems import Map
+from ...systems import Map, System
 from ...tracing import mended
-from .family import Family, energy, momenta
+from .family import MakeMember, energy, energy_slope
+from .nearby import in_blocks
 from .sample import Sample
+from .sampler import Sampler
 
 #: The random vectors that estimate a diagonal, the vectors in one compiled call, and the most orbits looked at.
 _PROBES, _BLOCK, _MOST_ORBITS = 64, 16, 64
@@ -55,85 +59,79 @@ class Directions(NamedTuple):
 
 
 class _Points(NamedTuple):
-    """Where the features are taken, by orbit and visit, and what they are multiplied by."""
+    """Where the features are taken, by orbit and visit. A state `beside` each lies along its tangent vectors."""
 
-    keys: Any
-    starts: Any
-    times: Any
-    states: Any
-    beside: Any
-    field_weight: Any
-    stretch_weight: Any
-    start_weight: Any
-    energy_weight: Any
+    keys: Array
+    starts: AnyArray
+    times: AnyArray
+    states: AnyArray
+    beside: AnyArray
+    #: What the four kinds of feature are multiplied by. They are known once the field has been evaluated.
+    field_weight: AnyArray = None
+    stretch_weight: AnyArray = None
+    start_weight: AnyArray = None
+    energy_weight: AnyArray = None
 
 
-class Metric:
-    """The metric of a family, wherever it was last `placed`. It compiles once."""
+class Features:
+    """F and its derivatives, compiled once for any theta. The last argument of a derivative is a block of rows."""
 
-    def __init__(self, family: Family) -> None:
-        self._family = family
-        self._looked = hasty_jit(self._look, 1)
-        self._pulled, self._pushed, self._departed = (
-            hasty_jit(jax.vmap(f, (None, None, 0)), 1) for f in (self._pull, self._push, self._departure)
+    def __init__(self, member: MakeMember) -> None:
+        self._member = member
+        self.fields = hasty_jit(self._fields, 1)
+        self.push, self.pull, self.departure = (
+            hasty_jit(jax.vmap(f, (None, None, 0)), 1) for f in (self._push, self._pull, self._departure)
         )
 
-    def _look(self, flat: Any, points: _Points) -> tuple[Any, Any, Any]:
-        """The field at the states and beside them, and p · ∂H/∂p."""
+    def _fields(self, flat: Array, points: _Points) -> tuple[Array, Array, Array]:
+        """The vector field at the states and beside them, and p · ∂H/∂p."""
 
-        def orbit(key: Any, times: Any, states: Any, beside: Any) -> Any:
-            system = self._family.make(flat, key)[0]
+        def orbit(key: Array, times: Array, states: Array, beside: Array) -> tuple[Array, Array, Array]:
+            system, _ = self._member(flat, key, 0)
             field = jax.vmap(mended(system.right_side))(jnp.concatenate([states, beside]), jnp.tile(times, 2))
-            kinetic = jax.vmap(lambda x: jax.jvp(functools.partial(energy, system), (x,), (momenta(x),))[1])
-            return *jnp.split(field, 2), kinetic(states)
+            here, there = jnp.split(field, 2)
+            return here, there, jax.vmap(functools.partial(energy_slope, system))(states)
 
         return jax.vmap(orbit)(points.keys, points.times, points.states, points.beside)
 
-    def _dynamics(self, flat: Any, points: _Points) -> Any:
+    def _of_equations(self, flat: Array, points: _Points) -> Array:
         """The features of the equations, with a row for each visit."""
-        here, there, _ = self._look(flat, points)
+        here, there, _ = self._fields(flat, points)
         both = jnp.concatenate([here * points.field_weight, (there - here) * points.stretch_weight], -1)
         return both.reshape(-1, both.shape[-1])
 
-    def _features(self, flat: Any, points: _Points) -> Any:
-        def orbit(key: Any, start: Any, states: Any) -> Any:
-            system, x0 = self._family.make(flat, key)
-            x0 = jnp.asarray(x0)[start]
+    def _all(self, flat: Array, points: _Points) -> Array:
+        def of_start(key: Array, start: Array, states: Array) -> Array:
+            system, x0 = self._member(flat, key, start)
             gaps = energy(system, x0) - jax.vmap(functools.partial(energy, system))(states)
             return jnp.concatenate([x0 * points.start_weight, gaps * points.energy_weight])
 
-        fixed = jax.vmap(orbit)(points.keys, points.starts, points.states)
-        return jnp.concatenate([self._dynamics(flat, points).ravel(), fixed.ravel()])
+        of_starts = jax.vmap(of_start)(points.keys, points.starts, points.states)
+        return jnp.concatenate([self._of_equations(flat, points).ravel(), of_starts.ravel()])
 
-    def _push(self, flat: Any, points: _Points, change: Any) -> Any:
-        return jax.jvp(lambda flat: self._features(flat, points), (flat,), (change,))[1]
+    def _push(self, flat: Array, points: _Points, change: Array) -> Array:
+        """J times a change of theta."""
+        return jax.jvp(lambda flat: self._all(flat, points), (flat,), (change,))[1]
 
-    def _pull(self, flat: Any, points: _Points, weights: Any) -> Any:
-        return jax.vjp(lambda flat: self._features(flat, points), flat)[1](weights)[0]
+    def _pull(self, flat: Array, points: _Points, weights: Array) -> Array:
+        """Jᵀ times a weight for each feature."""
+        return jax.vjp(lambda flat: self._all(flat, points), flat)[1](weights)[0]
 
-    def _departure(self, flat: Any, points: _Points, change: Any) -> Any:
+    def _departure(self, flat: Array, points: _Points, change: Array) -> Array:
         """At each visit, the square of what the first derivative misses of a finite change."""
-        here, linear = jax.jvp(lambda flat: self._dynamics(flat, points), (flat,), (change,))
-        return ((self._dynamics(flat + change, points) - here - linear) ** 2).sum(-1)
+        here, linear = jax.jvp(lambda flat: self._of_equations(flat, points), (flat,), (change,))
+        return ((self._of_equations(flat + change, points) - here - linear) ** 2).sum(-1)
 
-    def _rows(self, f: Callable[..., Any], rows: np.ndarray) -> np.ndarray:
-        """A compiled function of each row."""
-        blocks = (rows[np.arange(i, i + _BLOCK) % len(rows)] for i in range(0, len(rows), _BLOCK))
-        found = [np.asarray(f(self._flat, self._points, block), float) for block in blocks]
-        return np.concatenate(found)[: len(rows)]
 
-    def _random_gradients(self, count: int, half: int | None = None) -> np.ndarray:
-        """Rows whose covariance is M, or its part from every other orbit."""
-        orbits, visits, N = self._points.states.shape
-        odd = np.concatenate([np.arange(orbits).repeat(each) % 2 for each in (2 * visits * N, N + visits)])
-        random, used = (self._random, 1) if half is None else (self._family.random(0, 5), odd == half)
-        draws = (used * random.normal(size=(_BLOCK, len(odd))) for _ in range(0, count, _BLOCK))
-        return np.concatenate([self._rows(self._pulled, draw) for draw in draws])[:count]
+class Metric:
+    """The metric at one theta, along the orbits of `centre`, which are the runs of this `batch`."""
 
-    def place(self, flat: np.ndarray, centre: Sample, x0: np.ndarray, kind: type) -> None:
-        """Take the metric at this theta, along the orbits that were run there from `x0`."""
-        self._flat, self._random = flat, self._family.random(0, 1)
-        self._points = self._choose_points(centre, x0, kind)
+    def __init__(
+        self, features: Features, sampler: Sampler, flat: np.ndarray, batch: tuple[System, np.ndarray], centre: Sample
+    ) -> None:
+        self._features, self._family, self._flat = features, sampler.family, flat
+        self._random = self._family.random(0, 1)
+        self._points = self._choose_points(*batch, centre, max(abs(centre.mean()[0]), 1 / sampler.t))
         self._probes = self._random_gradients(_PROBES)
         if not np.isfinite(self._probes).all():
             raise ValueError(
@@ -141,83 +139,104 @@ class Metric:
                 "or a norm at zero. Move theta off that point, or use method='differences'."
             )
         diagonal = (self._probes**2).mean(0)
-        self._jumps = self._find_jumps(diagonal == 0)
+        self._jumps = self._find_jumps(np.flatnonzero(diagonal == 0))
         diagonal += self._jumps**2
-        # Errors count as they are, and also relative to each number, so that large numbers aren't neglected.
-        self._norm = 1 / (diagonal.sum() or 1) + flat**2 / (2 * flat**2 @ diagonal or np.inf)
         halves = np.array([(self._random_gradients(_BLOCK, half) ** 2).mean(0) for half in range(2)])
         #: The numbers that act on so few states that the metric may miss most of their effect.
         self.rare = halves.min(0) < _RARE * halves.max(0)
-        self._norm = self._lifted(np.where(self.rare, 0, diagonal))
+        # Errors count as they are, and also relative to each number, so that large numbers aren't neglected.
+        norm = 1 / (diagonal.sum() or 1) + flat**2 / (2 * flat**2 @ diagonal or np.inf)
+        self._norm = self._lifted(norm, np.where(self.rare, 0, diagonal))
 
-    def _lifted(self, diagonal: np.ndarray) -> np.ndarray:
+    def _rows(self, derivative: Callable[..., Array], rows: np.ndarray) -> np.ndarray:
+        """One of the features' derivatives, for each row."""
+        return in_blocks(functools.partial(derivative, self._flat, self._points), _BLOCK, rows).astype(float)
+
+    def _random_gradients(self, count: int, half: int | None = None) -> np.ndarray:
+        """Rows whose covariance is M; or its part from the even orbits, or the odd ones, if `half` is 0 or 1."""
+        orbits, visits, N = self._points.states.shape
+        orbit_of_feature = np.concatenate([np.arange(orbits).repeat(each) for each in (2 * visits * N, N + visits)])
+        random, used = (self._random, 1) if half is None else (self._family.random(0, 5), orbit_of_feature % 2 == half)
+        draws = (used * random.normal(size=(_BLOCK, len(orbit_of_feature))) for _ in range(0, count, _BLOCK))
+        return np.concatenate([self._rows(self._features.pull, draw) for draw in draws])[:count]
+
+    def _lifted(self, norm: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
         """A norm in which numbers with a far smaller effect than the others' count too, if they act linearly.
 
         They would otherwise never be tried, and nothing but the others' slopes would speak for theirs.
         """
         with np.errstate(divide="ignore"):
             even = np.where(diagonal > 0, 1 / (len(diagonal) * diagonal), 0)
-        if not (self._norm < _NEGLECTED * even).any():
-            return self._norm
-        lifted = np.maximum(self._norm, _LIFTED * even)
-        changes = _TRIAL * np.sqrt(lifted - self._norm) * self._family.random(0, 6).choice([-1, 1], (8, len(even)))
-        return lifted if self.bend(changes) <= BEND * _TRIAL * np.sqrt((lifted - self._norm) @ diagonal) else self._norm
+        if not (norm < _NEGLECTED * even).any():
+            return norm
+        lifted = np.maximum(norm, _LIFTED * even)
+        changes = _TRIAL * np.sqrt(lifted - norm) * self._family.random(0, 6).choice([-1, 1], (8, len(even)))
+        size = _TRIAL * np.sqrt((lifted - norm) @ diagonal)
+        return lifted if self.bend(changes) <= BEND * size else norm
 
-    def _choose_points(self, centre: Sample, x0: np.ndarray, kind: type) -> _Points:
-        family, members = self._family, np.resize(np.flatnonzero(centre.ok), min(len(centre.ok), _MOST_ORBITS))
-        (keys, starts), x = family.origins(0), centre.states[members].astype(float)
-        # An orbit that has come to rest has no extent of its own.
+    def _choose_points(self, system: System, x0: np.ndarray, centre: Sample, rate: float) -> _Points:
+        members = np.resize(np.flatnonzero(centre.ok), min(len(centre.ok), _MOST_ORBITS))
+        keys, starts = self._family.origins()
+        x, bases = centre.states[members].astype(float), centre.bases[members]
         size, extent = np.maximum(_rms(x, (0, 1)), _rms(x0[members], 0)), x.std((0, 1))
+        # An orbit that has come to rest has no extent of its own.
         extent = np.where(extent > 1e-3 * size, extent, np.where(size > 0, size, 1))
-        bases = centre.bases[members]
         vectors = np.einsum("...nk,...k->...n", bases, self._random.normal(size=(*x.shape[:2], bases.shape[-1])))
         low, high = np.log(_DISTANCES)
         distances = np.exp(self._random.uniform(low, high, (*x.shape[:2], 1)))
         vectors *= distances / np.linalg.norm(vectors / extent, axis=-1, keepdims=True)
+
         # All orbits are visited at the same few times, which would hide most of a forcing.
-        (first, last), visits = centre.times[0, [0, -1]], x.shape[0] * x.shape[1]
+        first, last = centre.times[0, [0, -1]]
+        visits = x.shape[0] * x.shape[1]
         shares = (np.arange(visits) + self._random.random(visits)) / visits
         elapsed = (last - first) * shares.reshape(-1, len(x)).T
-        times = first + (np.floor(elapsed) if kind is Map else elapsed)
-        points = _Points(keys[members], starts[members], times, x, x + vectors, *[None] * 4)
-        here, there, kinetic = map(np.asarray, self._looked(self._flat, points))
+        times = first + (np.floor(elapsed) if system.kind is Map else elapsed)
+        points = _Points(keys[members], starts[members], times, x, x + vectors)
+
+        here, there, energy_slopes = map(np.asarray, self._features.fields(self._flat, points))
         defined = np.isfinite(there).all(-1, keepdims=True)
-        stretch, rate = np.where(defined, there - here, 0), max(abs(centre.mean()[0]), 1 / family.t)
+        stretch = np.where(defined, there - here, 0)
 
         def typical(change: np.ndarray) -> float:
             return float(np.median(np.linalg.norm(change / (extent * distances), axis=-1)))
 
-        if kind is Map:  # one that is near the identity acts as a flow does
-            speed, stretching = (
-                np.minimum(_rms(here - x, (0, 1)), extent),
-                min(map(typical, (stretch, stretch - vectors))),
-            )
-            rate = min(rate, 1)
-        else:
-            speed, stretching = _rms(here, (0, 1)), typical(stretch)
+        speed, stretching = _rms(here, (0, 1)), typical(stretch)
+        if system.kind is Map:  # one that is near the identity acts as a flow does
+            speed = np.minimum(_rms(here - x, (0, 1)), extent)
+            stretching, rate = min(stretching, typical(stretch - vectors)), min(rate, 1)
         return points._replace(
             beside=np.where(defined, x + vectors, x),
             field_weight=1 / (np.maximum(speed, rate * extent) * np.sqrt(2 * x.size)),
             stretch_weight=1 / (max(stretching, rate) * extent * distances * np.sqrt(2 * visits)),
             start_weight=_START / (np.maximum(extent, size) * np.sqrt(x[:, 0].size)),
-            energy_weight=1 / ((np.abs(kinetic).mean() or np.inf) * np.sqrt(visits)),
+            energy_weight=1 / ((np.abs(energy_slopes).mean() or np.inf) * np.sqrt(visits)),
         )
 
-    def _find_jumps(self, flat_in: np.ndarray) -> np.ndarray:
-        """For the numbers in which the features are flat, how much a finite change alters them, per unit."""
+    def _find_jumps(self, idle: np.ndarray) -> np.ndarray:
+        """For the `idle` numbers, in which F has no slope, how much a finite change alters it, per unit; else 0.
+
+        They are tried in groups, and a group that has an effect is halved.
+        """
         trial, effects = _TRIAL * np.where(self._flat == 0, 1, np.abs(self._flat)), np.zeros(len(self._flat))
-        groups = [np.flatnonzero(flat_in)] * bool(flat_in.any())
+        groups = [idle] if len(idle) else []
         while groups:
             tried, groups = groups[: _BLOCK // 2], groups[_BLOCK // 2 :]
             changes = np.zeros((len(tried), len(trial)))
             for change, group in zip(changes, tried, strict=True):
                 change[group] = trial[group] * self._random.choice([-1, 1], len(group))
-            departures = np.nan_to_num(self._rows(self._departed, np.concatenate([changes, -changes])), posinf=0)
+            departures = np.nan_to_num(self._departures(changes), posinf=0)
             for group, size in zip(tried, np.sqrt(departures.sum(1).reshape(2, -1).mean(0)), strict=True):
-                if size > 1e3 * np.finfo(widest_float()).eps:
-                    groups += np.array_split(group, 2) if len(group) > 1 else []
-                    effects[group] = size / trial[group] * (len(group) == 1)
+                if size <= 1e3 * np.finfo(widest_float()).eps:
+                    continue
+                if len(group) > 1:
+                    groups += np.array_split(group, 2)
+                else:
+                    effects[group] = size / trial[group]
         return effects
+
+    def _departures(self, changes: np.ndarray) -> np.ndarray:
+        return self._rows(self._features.departure, np.concatenate([changes, -changes]))
 
     def share_within(self, count: int) -> float:
         """About what share of the metric its leading directions hold."""
@@ -225,45 +244,52 @@ class Metric:
         values = np.linalg.eigvalsh(probes @ probes.T)
         return values[-count:].sum() / values.sum() if values.any() else 1
 
-    def directions(self, count: int, guide: np.ndarray | None) -> Directions:
-        """At most `count` directions. The first is the steepest for the gradient `guide`, if there is one."""
-        scale, jumps = np.sqrt(self._norm), self._jumps.copy()
+    def directions(self, count: int, guide: np.ndarray) -> Directions:
+        """At most `count` directions. The first is the steepest for the gradient `guide`, unless that is zero."""
+        scale, seen = np.sqrt(self._norm), self._probes.any(0)
         sketch = self._random_gradients(min(count + _BLOCK, len(scale))) * scale
-        seen = self._probes.any(0)
         steps = np.linalg.qr(sketch.T)[0].T * scale * seen
-        steps = steps if guide is None else np.concatenate([[guide * self._norm * seen], steps])
-        blocks = np.array_split(steps, -(-len(steps) // _BLOCK))
-        gradients = np.concatenate([self._rows(self._pulled, self._rows(self._pushed, block)) for block in blocks])
-        first = [np.zeros((0, len(scale)))] * 2
-        if guide is not None and (size := steps[0] @ gradients[0]) > 0:
-            first = [rows[:1] / np.sqrt(size) for rows in (steps, gradients)]
-            overlap = steps[1:] @ first[1].T
-            steps, gradients = steps[1:] - overlap * first[0], gradients[1:] - overlap * first[1]
+        if guide.any():
+            steps = np.concatenate([[guide * self._norm * seen], steps])
+        push, pull = (functools.partial(self._rows, f) for f in (self._features.push, self._features.pull))
+        gradients = in_blocks(lambda block: pull(push(block)), _BLOCK, steps)
+
+        first_step, first_gradient = steps[:0], gradients[:0]
+        if guide.any() and steps[0] @ gradients[0] > 0:
+            size = np.sqrt(steps[0] @ gradients[0])
+            first_step, first_gradient = steps[:1] / size, gradients[:1] / size
+            overlap = steps[1:] @ first_gradient.T
+            steps, gradients = steps[1:] - overlap * first_step, gradients[1:] - overlap * first_gradient
+
+        # Make the others orthonormal in the metric, and then turn them so that their gradients are orthogonal too.
         values, vectors = np.linalg.eigh(steps @ gradients.T)
         resolved = values > max(1e-10, 30 * np.finfo(widest_float()).eps) * (self._probes**2 @ self._norm).mean()
         whiten = (vectors[:, resolved] / np.sqrt(values[resolved])).T
         weighted = whiten @ (gradients * scale)
         turn = np.linalg.eigh(weighted @ weighted.T)[1].T @ whiten
+
         # A number that moves a jump is a direction by itself.
-        places = np.argsort(-jumps * scale)[: min(count, np.count_nonzero(jumps))]
+        places = np.argsort(-self._jumps * scale)[: min(count, np.count_nonzero(self._jumps))]
         alone = (places[:, None] == np.arange(len(scale))).astype(float)
-        steps = np.concatenate([turn @ steps, alone / jumps[places, None]])
-        gradients = np.concatenate([turn @ gradients, alone * jumps[places, None]])
-        order = np.argsort(-(gradients**2 @ self._norm))[: count - len(first[0])]
-        steps, gradients = np.concatenate([first[0], steps[order]]), np.concatenate([first[1], gradients[order]])
-        jumps[(steps != 0).any(0)] = 0
-        remainder = ((self._probes - self._probes @ steps.T @ gradients) ** 2).mean(0) + jumps**2
-        if guide is not None and guide[seen].any():  # it has been to more places than the visits have
+        steps = np.concatenate([turn @ steps, alone / self._jumps[places, None]])
+        gradients = np.concatenate([turn @ gradients, alone * self._jumps[places, None]])
+        order = np.argsort(-(gradients**2 @ self._norm))[: count - len(first_step)]
+        steps = np.concatenate([first_step, steps[order]])
+        gradients = np.concatenate([first_gradient, gradients[order]])
+
+        remainder = ((self._probes - self._probes @ steps.T @ gradients) ** 2).mean(0)
+        remainder += np.where(steps.any(0), 0, self._jumps**2)
+        if guide[seen].any():  # the guide has been to more places than the visits have
             remainder += ~seen * guide**2 * ((self._probes**2).mean(0) @ self._norm) / (guide**2 @ (seen * self._norm))
         return Directions(steps, gradients, remainder, self._norm)
 
     def bend(self, changes: np.ndarray) -> float:
         """The size of what is not linear in these changes, at a typical state; inf if any is undefined."""
-        departures = self._rows(self._departed, np.concatenate([changes, -changes]))
-        return (
-            np.sqrt(np.median(departures, 1).mean() * departures.shape[1]) if np.isfinite(departures).all() else np.inf
-        )
+        departures = self._departures(changes)
+        if not np.isfinite(departures).all():
+            return np.inf
+        return np.sqrt(np.median(departures, 1).mean() * departures.shape[1])
 
 
-def _rms(values: np.ndarray, axis: Any) -> np.ndarray:
+def _rms(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
     return np.sqrt((values**2).mean(axis))

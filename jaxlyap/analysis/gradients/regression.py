@@ -43,23 +43,26 @@ def least_squares(design: np.ndarray, responses: np.ndarray, least_noise: float)
     """The slopes from responses to the steps in the rows of `design`, whose columns are about orthogonal; and the
     scatter that they leave."""
     sizes = np.linalg.norm(design, axis=0)
-    tried, found = sizes > 0, Measured(*np.zeros((2, design.shape[1])))
+    tried = sizes > 0
     columns = design[:, tried] / sizes[tried]
     inverse = np.linalg.inv(columns.T @ columns + 1e-12 * np.eye(tried.sum()))
     fitted = inverse @ (responses @ columns)
     # Two degrees of freedom fewer give the variance of Student's distribution.
     freedom = max(len(responses) - tried.sum() - 2, 1)
     noise = max(np.linalg.norm(responses - columns @ fitted) / np.sqrt(freedom), least_noise)
-    found.slopes[tried], found.precision[tried] = fitted / sizes[tried], (sizes[tried] / noise) ** 2 / np.diag(inverse)
-    return found, noise
+    slopes, precision = np.zeros((2, design.shape[1]))
+    slopes[tried] = fitted / sizes[tried]
+    precision[tried] = (sizes[tried] / noise) ** 2 / np.diag(inverse)
+    return Measured(slopes, precision), noise
 
 
 def infer(directions: Directions, guide: np.ndarray, long: Measured, short: Measured) -> Posterior:
     """The posterior, given slopes from steps of some length and of half that. The bias goes as the length squared."""
-    (a, p), (b, q), importance = long, short, directions.importance
-    rough = _shrink(directions, guide, _without_bias(long, short, 0 * p))
-    squares, both = rough.slopes**2 + rough.slope_variance, (p > 0) & (q > 0)
-    squares = (squares + np.average(squares, weights=importance * (p + q > 0))) / 2
+    (a, p), (b, q) = long, short
+    pooled = _shrink(directions, guide, _without_bias(long, short, np.zeros_like(p)))
+    squares, both = pooled.slopes**2 + pooled.slope_variance, (p > 0) & (q > 0)
+    squares = (squares + np.average(squares, weights=directions.importance * (p + q > 0))) / 2
+    # The two slopes differ by their noise, and by 3/4 of the longer step's bias.
     spread = 1 / p[both] + 1 / q[both] + (3 / 4 * _BIASES[:, None]) ** 2 * squares[both]
     chances = softmax(-(np.log(spread) + (a - b)[both] ** 2 / spread).sum(1) / 2)
     found = _shrink(directions, guide, _without_bias(long, short, chances @ _BIASES**2 * squares))
@@ -81,7 +84,8 @@ def _without_bias(long: Measured, short: Measured, bias: np.ndarray) -> Measured
 
 def _shrink(directions: Directions, guide: np.ndarray, measured: Measured) -> Posterior:
     """The posterior from unbiased slopes. The first axis of the arrays below runs over the priors."""
-    (slopes, precision), importance, guided = measured, directions.importance, directions.steps @ guide
+    slopes, precision = measured
+    importance, guided = directions.importance, directions.steps @ guide
     tried = precision > 0
     # The trend isn't carried beyond the directions that were tried. The last column is for the remainder.
     levels = np.log(np.maximum(np.append(importance, 0), importance[tried].min()))

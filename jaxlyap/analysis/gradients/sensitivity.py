@@ -1,22 +1,19 @@
 """The derivative of the long-time exponents with respect to parameters."""
 
 from collections.abc import Callable
-from typing import Any, Literal, Unpack
+from typing import Any, Unpack
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from ...engine import Options, analysis
-from ...systems import System
 from ..display import Table
 from ..result import Result, warn
-from .estimator import Estimator, troubles
-from .family import Objective
+from .call import UNUSED, Call, Method
+from .estimator import Objective
+from .family import Make
 from .theta import named
-
-Make = Callable[[Any, Array], tuple[System, ArrayLike]]
-Method = Literal["differences", "subspace", "windows"]
 
 
 class Sensitivity(Result):
@@ -49,7 +46,7 @@ class Sensitivity(Result):
         return Table(("", "gradient", "stderr"), rows, notes)
 
 
-@analysis(without=["basis", "out", "spread"])
+@analysis(without=UNUSED)
 def sensitivity(
     make: Make,
     theta: Any,
@@ -89,28 +86,32 @@ def sensitivity(
     if of is None and options.get("k") is None:
         options["k"] = 1
     objective = Objective((lambda exponents: exponents[0]) if of is None else of, "of")
-    keywords = {"transient": transient, "members": members, "step": step, "window": window, "rtol": rtol}
-    estimator = Estimator(
-        "sensitivity", make, theta, t, objective, options, method=method, grow=members is None, **keywords
-    )
-    with estimator.running() as progress:
-        found = estimator(estimator.theta.flat, progress)
-    complaints = [*troubles(found.centre), *found.complaints]
-    if estimator.method == "subspace" and np.linalg.norm(found.stderr) > np.linalg.norm(found.gradient) / 2:
+    keywords: dict[str, Any] = {
+        "method": method,
+        "transient": transient,
+        "members": members,
+        "step": step,
+        "window": window,
+    }
+    call = Call("sensitivity", make, theta, t, objective, options, rtol=rtol, grow=members is None, **keywords)
+    with call.running() as progress:
+        found = call.slopes(call.family, call.theta.flat, progress)
+    complaints = [*found.centre.troubles(), *found.complaints]
+    size, bar = np.linalg.norm(found.gradient), np.linalg.norm(found.stderr)
+    if call.method == "subspace" and bar > size / 2:
         complaints.append(
-            f"The error bar has the norm {np.linalg.norm(found.stderr):.2g}, and the gradient only "
-            f"{np.linalg.norm(found.gradient):.2g}. What the runs couldn't resolve has been shrunk towards zero. Take "
-            "a smaller rtol, more members or a longer t, or put fewer numbers in theta."
+            f"The error bar has the norm {bar:.2g}, and the gradient only {size:.2g}. What the runs couldn't resolve "
+            "has been shrunk towards zero. Take a smaller rtol, more members or a longer t, or put fewer numbers in "
+            "theta."
         )
     warn(*complaints)
-    value, error = estimator.value(found.centre)
-    like = estimator.theta.like
+    value, error = objective.over(found.centre)
     return Sensitivity(
         value=jnp.asarray(value),
         value_stderr=jnp.asarray(error),
-        gradient=like(found.gradient),
-        stderr=like(found.stderr),
-        step=None if found.step is None else like(found.step),
+        gradient=call.theta.like(found.gradient),
+        stderr=call.theta.like(found.stderr),
+        step=None if found.step is None else call.theta.like(found.step),
         exponents=jnp.asarray(found.centre.mean()),
-        **estimator.fields(estimator.theta.flat, found.centre),
+        **call.fields(call.family, call.theta.flat, found.centre),
     )

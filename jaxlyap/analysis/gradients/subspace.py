@@ -6,7 +6,7 @@ into a gradient, and rounds of pairs are added until its error is small. Where m
 from short windows is a guide: the pairs measure how much of it is true, and what it lacks.
 """
 
-import contextlib
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -15,10 +15,12 @@ from scipy.linalg import hadamard
 
 from ...engine import Progress
 from ...systems import Map, System
-from .family import Family, Objective, Slopes
-from .metric import BEND, Directions, Metric
+from .estimator import Estimator, Objective, Slopes
+from .family import Family, MakeMember, or_refusal
+from .metric import BEND, Directions, Features, Metric
 from .regression import Measured, Posterior, infer, least_squares
 from .sample import Sample
+from .sampler import Sampler
 from .windows import Windows
 
 #: Steps, as shares by which the dynamics change: the first that is tried, the shortest and the longest.
@@ -28,13 +30,13 @@ _TAME = 1e-4
 #: The share of the objective by which a step may move the mean of a pair.
 _EVEN = 0.06
 #: Unusual starts are taken for a step's effect only if they are more than this share of the pairs.
-_RARE = 1 / 8
+_UNUSUAL = 1 / 8
 #: What a direction may be charged for the change of theta that it needs, beside the most important one.
 _PENALTIES = np.append(0, np.geomspace(1e-7, 0.1, 13))
 #: The pairs at one length of step in a round, which are a power of two.
 _FEWEST_PAIRS, _MOST_PAIRS = 32, 1024
 #: At the default rtol, all rounds take at most this many Lyapunov times, within these bounds on their orbits.
-_RTOL, _MOST_TIME, _ORBITS = 0.025, 3e5, (512, 8192)
+_RTOL, _MOST_TIME, _FEWEST_ORBITS, _MOST_ORBITS = 0.025, 3e5, 512, 8192
 #: A map's Lyapunov time is far cheaper than a flow's. It may take this many iterations times the numbers in theta.
 _MOST_WORK = 2e10
 #: With a fixed ensemble they take at most this many times its orbits.
@@ -47,72 +49,81 @@ _FEW, _ENOUGH = 16, 0.9
 _VISITS = 8
 
 
-class Subspace:
-    """The estimator for a family. From one theta to the next it keeps its programs and its step."""
+class Subspace(Estimator):
+    """`guide` gives the gradient from windows. Without `grow`, the orbits are only a few batches."""
 
-    def __init__(self, family: Family, windows: Windows, rtol: float, *, grow: bool) -> None:
-        self.family, self._windows, self._metric, self._rtol, self._grow = family, windows, Metric(family), rtol, grow
-        self._step = 2 * _FIRST_STEP
+    loose_tol = True
 
-    def unshifted(self, flat: np.ndarray) -> tuple[System, np.ndarray]:
-        """The first batch at theta itself, in the form that the pairs have, so that one program runs them all."""
-        return self.family.shifted(np.broadcast_to(flat, (self.family.batch, len(flat))), *self.family.origins(0))
+    def __init__(self, member: MakeMember, guide: Windows, rtol: float, *, grow: bool) -> None:
+        self._features, self._guide, self._rtol, self._grow = Features(member), guide, rtol, grow
+        #: Where the search for a step begins: at half of the one that served at the last theta.
+        self._first_step = _FIRST_STEP
 
-    def __call__(self, flat: np.ndarray, objective: Objective, progress: Progress) -> Slopes:
-        family, goal = self.family, 4 * self._rtol
-        progress.expect(family.batch + _ORBITS[0])
-        ensemble, x0 = self.unshifted(flat)
-        centre = self._centre(ensemble, x0)
-        progress.add(family.batch)
-        unknown, weights = np.full(len(flat), np.nan), objective.weights(centre.mean())
-        if centre.ok.sum() < 2 or not np.isfinite([*centre.mean(), *weights]).all():
-            return Slopes(centre, unknown, unknown, unknown)
-        self._metric.place(flat, centre, x0, ensemble.kind)
-        most = self._most_orbits(ensemble.kind is Map)
-        # A number may act at one time only, so the guide of a driven system covers all of the run.
-        windows = math.ceil(family.t / self._windows.length) if ensemble.driven else most // 64
-        guide = self._guide(flat, ensemble, centre, weights, progress, windows)
-        count = min(_MOST_DIRECTIONS, max(_FEW, _MOST_NUMBERS // len(flat)), _room(max(most // 8, _FEWEST_PAIRS), 1))
-        directions = self._metric.directions(count, guide if guide.any() else None)
+    def first_batch(self, family: Family, flat: np.ndarray) -> tuple[System, np.ndarray]:
+        return family.scattered(np.broadcast_to(flat, (family.batch, len(flat))), *family.origins())
+
+    def __call__(self, sampler: Sampler, flat: np.ndarray, objective: Objective, progress: Progress) -> Slopes:
+        progress.expect(sampler.family.batch + _FEWEST_ORBITS)
+        system, x0 = self.first_batch(sampler.family, flat)
+        sampler, centre, orbits = _run_centre(sampler, system, x0)
+        progress.add(sampler.family.batch)
+        unknown, weights = np.full((3, len(flat)), np.nan), objective.weights(centre.mean())
+        if not centre.usable or not np.isfinite([*centre.mean(), *weights]).all():
+            return Slopes(centre, orbits, *unknown)
+
+        metric = Metric(self._features, sampler, flat, (system, x0), centre)
+        most, guide = self._most_orbits(sampler, system), np.zeros(len(flat))
+        if metric.share_within(_FEW) < _ENOUGH:
+            # A number may act at one time only, so the guide of a driven system covers all of the run.
+            windows = math.inf if system.driven else most // 64
+            guide = _finite_mean(self._guide.of_each_orbit(sampler, flat, system, centre, weights, progress, windows))
+        room = _room(max(most // 8, _FEWEST_PAIRS), 1)
+        directions = metric.directions(min(_MOST_DIRECTIONS, max(_FEW, _MOST_NUMBERS // len(flat)), room), guide)
         if not len(directions.steps) or not weights.any():
-            return Slopes(centre, *np.zeros((3, len(flat))))
+            return Slopes(centre, orbits, *np.zeros((3, len(flat))))
 
-        pairs = _Pairs(family, self._metric, flat, centre, weights, directions, progress)
-        h, found = _refined(pairs, guide, pairs.widest(self._step / 2, max(3, 1 / goal)), goal, most)
+        pairs, goal = _Pairs(sampler, metric, flat, centre, weights, directions, progress), 4 * self._rtol
+        h, found = _refined(pairs, guide, pairs.widest(self._first_step, max(3, 1 / goal)), goal, most)
+        orbits += pairs.orbits
         if found is None:
-            return Slopes(centre, unknown, unknown, unknown, (_NO_STEP,))
-        self._step = h
+            return Slopes(centre, orbits, *unknown)._replace(complaints=(_NO_STEP,))
+        self._first_step = h / 2
+        slopes = Slopes(centre, orbits, found.gradient, np.sqrt(found.variance), pairs.typical_step(h))
         # A fit needs no bars, and a driven system's guide has seen all its times.
-        missed = self._metric.rare.sum() * (self._grow and not (ensemble.driven and guide.any()))
-        complaints = (_MISSED.format(missed, len(flat), self._metric.rare.argmax()),) if missed else ()
-        return Slopes(centre, found.gradient, np.sqrt(found.variance), pairs.typical_step(h), complaints)
+        if metric.rare.any() and self._grow and not (system.driven and guide.any()):
+            return slopes._replace(complaints=(_MISSED.format(metric.rare.sum(), len(flat), metric.rare.argmax()),))
+        return slopes
 
-    def _centre(self, ensemble: System, x0: np.ndarray) -> Sample:
-        """The runs at theta. They also test the bound on steps, which keeps one wild pair from taking hours."""
-        family, nudges = self.family, self.family.random(0).normal(size=x0.shape)
-        centre = family.measure(ensemble, x0, nudges, _VISITS, 2 * family.shortest)
-        if family.shortest and not centre.ok.all():  # as in close passages
-            free = family.measure(ensemble, x0, nudges, _VISITS)
-            family.shortest, centre = family.shortest * (free.ok.sum() == centre.ok.sum()), free
-        return centre
-
-    def _most_orbits(self, is_map: bool) -> int:
-        family = self.family
+    def _most_orbits(self, sampler: Sampler, system: System) -> int:
         if not self._grow:
-            return max(_ENSEMBLES * family.batch, 8 * _FEWEST_PAIRS)
-        time = max(_MOST_TIME / family.rate, is_map * _MOST_WORK / len(family.theta.flat))
-        usual = np.clip(time / (family.t + family.transient), *_ORBITS)
+            return max(_ENSEMBLES * sampler.family.batch, 8 * _FEWEST_PAIRS)
+        time = _MOST_TIME / sampler.rate
+        if system.kind is Map:
+            time = max(time, _MOST_WORK / len(sampler.family.theta.flat))
+        usual = np.clip(time / (sampler.t + sampler.transient), _FEWEST_ORBITS, _MOST_ORBITS)
         return int(usual * max(1, _RTOL / self._rtol) ** 2)
 
-    def _guide(
-        self, flat: np.ndarray, ensemble: System, centre: Sample, weights: np.ndarray, progress: Progress, windows: int
-    ) -> np.ndarray:
-        """The gradient from so many windows of each orbit; zeros if it isn't needed or isn't finite."""
-        if self._metric.share_within(_FEW) < _ENOUGH:
-            gradients = self._windows.each(flat, ensemble, centre, weights, progress, rough=windows)
-            if len(gradients := gradients[np.isfinite(gradients).all(1)]):
-                return gradients.mean(0)
-        return np.zeros(len(flat))
+
+def _run_centre(sampler: Sampler, system: System, x0: np.ndarray) -> tuple[Sampler, Sample, int]:
+    """The sampler for the pairs, the runs at theta, and the orbits that those took.
+
+    A bound on the steps keeps one wild pair from taking hours. It is lifted if it would stop orbits at theta itself,
+    as in close passages.
+    """
+    nudges = sampler.family.random(0).normal(size=x0.shape)
+    bounded = sampler.measure(system, x0, nudges, _VISITS, 2 * sampler.shortest)
+    if not sampler.shortest or bounded.ok.all():
+        return sampler, bounded, len(x0)
+    free = sampler.measure(system, x0, nudges, _VISITS)
+    if free.ok.sum() != bounded.ok.sum():
+        sampler = dataclasses.replace(sampler, shortest=0)
+    return sampler, free, 2 * len(x0)
+
+
+def _finite_mean(gradients: np.ndarray) -> np.ndarray:
+    """The mean of the rows that are finite; zeros if none is."""
+    finite = gradients[np.isfinite(gradients).all(1)]
+    return finite.sum(0) / max(1, len(finite))
 
 
 class _Level(NamedTuple):
@@ -128,23 +139,25 @@ class _Level(NamedTuple):
         return _Level(self.design[kept], self.values[kept])
 
 
+@dataclasses.dataclass
 class _Pairs:
-    """The pairs run so far about one theta, by the length of their step."""
+    """The pairs run so far about one theta. `weights` is the objective's gradient in the exponents."""
 
-    def __init__(
-        self,
-        family: Family,
-        metric: Metric,
-        flat: np.ndarray,
-        centre: Sample,
-        weights: np.ndarray,
-        directions: Directions,
-        progress: Progress,
-    ) -> None:
-        self._family, self._metric, self._flat, self._progress = family, metric, flat, progress
-        self._centre, self._weights, self.directions = centre, weights, directions
-        self._values, self._size = centre.exponents[centre.ok] @ weights, np.abs(weights) @ np.abs(centre.mean())
-        self._importance, self._runs, self._penalty = directions.importance, 0, 0.0
+    sampler: Sampler
+    metric: Metric
+    flat: np.ndarray
+    centre: Sample
+    weights: np.ndarray
+    directions: Directions
+    progress: Progress
+
+    def __post_init__(self) -> None:
+        self._values = self.centre.exponents[self.centre.ok] @ self.weights
+        self._size = np.abs(self.weights) @ np.abs(self.centre.mean())
+        scale = self._size or np.abs(self.weights).sum() / self.sampler.t
+        self._least_noise = 100 * np.finfo(self.sampler.family.dtype).eps * scale
+        self._importance, self._runs, self._penalty = self.directions.importance, 0, 0.0
+        #: The pairs, by the length of their step.
         self.levels: dict[float, _Level] = {}
         self.orbits = 0
 
@@ -154,7 +167,7 @@ class _Pairs:
         `known` is the precision that each slope has so far, times a pair's variance. A direction that hardly changes
         the dynamics needs a large change of theta, so it is charged more and more until the equations keep up.
         """
-        importance, room = self._importance, _room(pairs, self._centre.ok.mean())
+        importance, room = self._importance, _room(pairs, self.centre.ok.mean())
         known = np.zeros(len(importance)) if known is None else known / (pairs * h**2)
         for penalty in _PENALTIES[np.searchsorted(_PENALTIES, self._penalty) :]:
             cost = 1 + penalty * importance.max() / importance
@@ -163,8 +176,8 @@ class _Pairs:
             amplitudes = h * np.sqrt(shares / cost)
             if np.linalg.norm(amplitudes) < 0.7 * h:  # the whole step is too long
                 break
-            signs = self._family.random(0, 2).choice([-1, 1], (8, len(importance)))
-            if self._metric.bend(signs * amplitudes @ self.directions.steps) <= BEND * np.linalg.norm(amplitudes):
+            signs = self.sampler.family.random(0, 2).choice([-1, 1], (8, len(importance)))
+            if self.metric.bend(signs * amplitudes @ self.directions.steps) <= BEND * np.linalg.norm(amplitudes):
                 self._penalty = penalty
                 return amplitudes
         self._penalty = 0.0  # a shorter step comes next, and may need none
@@ -174,13 +187,13 @@ class _Pairs:
         """Run more pairs at a share of these amplitudes. Returns whether all those with this step are fit for use."""
         if amplitudes is None:
             return False
-        random, tried = self._family.random(self._runs, 3), np.flatnonzero(amplitudes)
+        random, tried = self.sampler.family.random(self._runs, 3), np.flatnonzero(amplitudes)
         design = np.zeros((pairs, len(amplitudes)))
         signs = hadamard(pairs)[:, random.permutation(pairs)[: len(tried)]] * random.choice([-1, 1], len(tried))
         design[:, tried] = share * signs * amplitudes[tried]
-        self._progress.expect(2 * pairs)
-        runs = math.ceil(pairs / max(_FEWEST_PAIRS, _MOST_NUMBERS // (2 * len(self._flat))))
-        shortest = self._family.shortest * (h > _TAME)
+        self.progress.expect(2 * pairs)
+        runs = math.ceil(pairs / max(_FEWEST_PAIRS, _MOST_NUMBERS // (2 * len(self.flat))))
+        shortest = self.sampler.shortest if h > _TAME else 0
         level = _Level(design, np.concatenate([self._run(rows, shortest) for rows in np.array_split(design, runs)]))
         if h in self.levels:
             level = _Level(*map(np.concatenate, zip(self.levels[h], level, strict=True)))
@@ -189,32 +202,31 @@ class _Pairs:
 
     def _run(self, design: np.ndarray, shortest: float) -> np.ndarray:
         """The objective at both ends of these steps. The two orbits of a pair share their key."""
-        family, changes, twice = self._family, design @ self.directions.steps, np.arange(len(design)).repeat(2)
-        keys, starts = family.fresh(len(design), self._runs)
-        flats = self._flat + np.stack([changes, -changes], 1).reshape(len(twice), -1)
-        ensemble, x0 = family.shifted(flats, keys[twice], starts[twice])
-        nudges, values = family.random(self._runs, 4).normal(size=x0.shape)[twice], np.full(len(twice), np.nan)
-        with contextlib.suppress(ValueError):  # no orbit can start, or a step is out of range, as a negative delay is
-            sample = family.measure(ensemble, x0, nudges, shortest=shortest)
-            kept = sample.sound(self._centre) & np.isfinite(sample.exponents).all(1)
-            values[kept] = sample.exponents[kept] @ self._weights
-        self._runs, self.orbits = self._runs + 1, self.orbits + len(twice)
-        self._progress.add(len(twice))
+        family, twice = self.sampler.family, np.arange(len(design)).repeat(2)
+        keys, starts = family.fresh_origins(len(design), self._runs)
+        changes = design @ self.directions.steps
+        flats = self.flat + np.stack([changes, -changes], 1).reshape(len(twice), -1)
+        system, x0 = family.scattered(flats, keys[twice], starts[twice])
+        nudges = family.random(self._runs, 4).normal(size=x0.shape)[twice]
+        sample = or_refusal(lambda: self.sampler.measure(system, x0, nudges, shortest=shortest))
+        values = np.full(len(twice), np.nan)
+        if isinstance(sample, Sample):
+            kept = sample.sound(self.centre) & np.isfinite(sample.exponents).all(1)
+            values[kept] = sample.exponents[kept] @ self.weights
+        self._runs += 1
+        self.orbits += len(twice)
+        self.progress.add(len(twice))
         return values.reshape(-1, 2)
 
     def _is_near(self, level: _Level) -> bool:
         """Whether few orbits were lost, and the pairs lie evenly about the value at theta."""
         values = level.whole().values
-        if np.isnan(level.values).mean() > self._centre.most_lost() or len(values) < level.design.any(0).sum() + 3:
+        if np.isnan(level.values).mean() > self.centre.most_lost() or len(values) < level.design.any(0).sum() + 3:
             return False
         even, odd = (values.mean(1) - self._values.mean()) ** 2, (np.diff(values)[:, 0] / 2) ** 2
         allowed = 2 * self._values.var(ddof=1) + (_EVEN * self._size) ** 2 + 0.1 * odd.mean() + self._least_noise**2
-        # A rare start, as on an island, moves both ends alike whatever the step is, so a few of those don't count.
-        return np.where(9 * odd < even, np.minimum(even, allowed / _RARE), even).mean() <= allowed
-
-    @property
-    def _least_noise(self) -> float:
-        return 100 * np.finfo(self._family.dtype).eps * (self._size or np.abs(self._weights).sum() / self._family.t)
+        # An unusual start, as on an island, moves both ends alike whatever the step is, so a few of those don't count.
+        return np.where(9 * odd < even, np.minimum(even, allowed / _UNUSUAL), even).mean() <= allowed
 
     def measured(self, h: float) -> tuple[Measured, float]:
         """The slopes from the pairs with this step, and the noise of one pair."""
@@ -257,16 +269,17 @@ def _refined(pairs: _Pairs, guide: np.ndarray, h: float, goal: float, most: int)
             if not pairs.add(h / 2, count, pairs.amplitudes(h, count), 0.5):
                 h = pairs.widest(h / 4)
                 continue
-        (long, noise), (short, short_noise) = pairs.measured(h), pairs.measured(h / 2)
+        long, noise = pairs.measured(h)
+        short, short_noise = pairs.measured(h / 2)
         found = infer(pairs.directions, guide, long, short)
         # Theta's numbers as they are must meet the goal too.
         errors = (_relative_error(found, weights) for weights in (norm, np.ones(len(norm))))
         excess, left = (max(errors) / goal) ** 2, most - pairs.orbits
-        if found.biased > 0.99 and left > -most:
+        if found.biased > 0.99 and left > -most:  # a sure bias is worth twice the budget
             h /= 2
         elif excess <= 1 or left < 4 * _FEWEST_PAIRS:
             return h, found
-        elif noise > 2 * short_noise and h > _FIRST_STEP / 2**10:
+        elif noise > 2 * short_noise and h > _FIRST_STEP / 2**10:  # the step adds noise faster than signal
             h /= 2
         else:
             done = len(pairs.levels[h].values)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...arguments import is_traced, real_array
+from ...arrays import AnyArray
 from ...errors import warn
 
 
@@ -26,30 +27,30 @@ class Theta:
                 return jax.tree.map(eqx.is_inexact_array_like, leaf)
             return isinstance(leaf, int | float | np.number | np.ndarray | jax.Array) and _kind(leaf) in "iuf"
 
-        numbers, self.rest = eqx.partition(theta, jax.tree.map(is_real, theta, is_leaf=is_module))
-        if any(eqx.is_array_like(leaf) and _kind(leaf) == "c" for leaf in jax.tree.leaves(self.rest)):
+        numbers, self._rest = eqx.partition(theta, jax.tree.map(is_real, theta, is_leaf=is_module))
+        if any(eqx.is_array_like(leaf) and _kind(leaf) == "c" for leaf in jax.tree.leaves(self._rest)):
             warn("The complex numbers in theta are held fixed. To vary them, give their real and imaginary parts.")
         leaves, self._structure = jax.tree.flatten(numbers)
         leaves = [real_array(leaf, "theta") for leaf in leaves]
         if not sum(leaf.size for leaf in leaves):
             raise ValueError(f"theta is {theta!r}, which holds no real number. Give a number, an array or a pytree.")
         self._shapes = [leaf.shape for leaf in leaves]
+        self._ends = np.cumsum([leaf.size for leaf in leaves])
         #: The numbers, in the order of the leaves.
         self.flat = np.concatenate([leaf.ravel() for leaf in leaves]).astype(float)
         if not np.isfinite(self.flat).all():
             raise ValueError("theta is not finite: it holds NaN or inf.")
 
-    def like(self, flat: Any) -> Any:
+    def like(self, flat: AnyArray) -> Any:
         """Vectors `(..., size)` as a pytree like theta, with None where that holds no real number."""
-        parts = (jnp if is_traced(flat) else np).split(
-            flat, np.cumsum([np.prod(s, dtype=int) for s in self._shapes]), -1
-        )
-        leaves = [part.reshape(flat.shape[:-1] + shape) for part, shape in zip(parts, self._shapes, strict=False)]
+        xp = jnp if is_traced(flat) else np
+        parts = xp.split(flat, self._ends[:-1], -1)
+        leaves = [part.reshape(flat.shape[:-1] + shape) for part, shape in zip(parts, self._shapes, strict=True)]
         return jax.tree.unflatten(self._structure, map(jnp.asarray, leaves))
 
-    def whole(self, flat: Any) -> Any:
+    def whole(self, flat: AnyArray) -> Any:
         """Theta itself, with these numbers."""
-        return eqx.combine(self.like(flat), self.rest)
+        return eqx.combine(self.like(flat), self._rest)
 
     def flatten(self, tree: Any, name: str) -> np.ndarray:
         """One number for all, or a pytree like theta, as a vector."""

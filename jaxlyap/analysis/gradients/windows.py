@@ -3,191 +3,182 @@
 Each window starts where the last one ended, with no derivative carried over, so whatever responds to the parameters
 more slowly than that is missed. A longer window would miss less, but its noise grows exponentially.
 
-The engine runs the orbits. Its loop is slow to compile in reverse mode, so each window is retraced in even steps, which
-must give the growth that the engine found. Only where they can't, as at a jump, is the engine itself differentiated.
+The orbits are run first, to find where the windows start. Each window is then run again under `jax.grad`. Steps that
+follow the error are dear to differentiate, so even steps take their place for as long as they give the same growth.
 """
 
-import functools
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
+from ...arrays import Scalar, State, Vectors
 from ...engine import HORIZON, Probe, Progress, Run
 from ...errors import LyapunovWarning
-from ...integrators import Exponential, choose
-from ...linalg import diagonal, orthonormalise
-from ...systems import Map, System, freeze
-from ...tracing import Count, repeat
-from .family import Family, Objective, Slopes, energy, momenta
+from ...systems import System
+from .estimator import Estimator, Objective, Slopes
+from .family import MakeMember, energy, energy_slope, momenta
 from .sample import Sample, as_starts, follow
+from .sampler import Sampler
 
 #: The default window, in Lyapunov times.
 _WINDOW = 1.0
 #: One run of the engine gives at most this many windows, and this many numbers for their starts.
 _CHUNK, _MOST_NUMBERS = 64, 2**23
-#: The most even steps in a window, and by how much they may miss its growth on average: in earnest, and for a guide.
+#: The most even steps in a window, and by how much they may miss its growth on average: in earnest, and if `rough`.
 _MOST_STEPS, _MISS, _ROUGH_MISS = 2**12, 1e-3, 3e-2
 
-#: From a system, the time, a state, its vectors, and a number and a length of steps: the growth of the vectors.
-Advance = Callable[..., Any]
+
+class _Start(NamedTuple):
+    """An orbit at the start of a window: its key, the gradient of the energy that `make` gives it, and where it is."""
+
+    key: Array
+    energy_gradient: Array
+    x: State
+    basis: Vectors
 
 
-class Windows:
-    """The estimator for a family. It compiles once, for any theta."""
+class _Sums(NamedTuple):
+    """The windows done so far, where they have left the orbits, and the sum of each orbit's gradients in them."""
 
-    def __init__(self, family: Family, window: float | None) -> None:
-        self.family, self._window = family, window
-        self._pulls = jax.jit(jax.vmap(self._pull, (None, 0, 0, 0)))
-        self._evenly = self._gradients(self._in_even_steps)
-        self._on_the_engine = functools.lru_cache(1)(lambda *_: self._gradients(self._by_the_engine))
+    done: int
+    #: The number of the first of the `_steppings` that hasn't missed the growth of any.
+    stepping: int
+    t: float
+    x: np.ndarray
+    basis: np.ndarray
+    ok: np.ndarray
+    gradients: np.ndarray
 
-    @property
-    def _dt(self) -> float:
-        return self.family.options.get("dt", 1)
 
-    @property
-    def _steps(self) -> int:
-        family = self.family
-        return max(1, round((self._window or min(_WINDOW / family.rate, family.t)) / abs(self._dt)))
+class Windows(Estimator):
+    """`window` is their length, by default a Lyapunov time. If `rough`, a few percent of error don't matter."""
 
-    @property
-    def length(self) -> float:
-        """The length of a window."""
-        return self._steps * abs(self._dt)
+    def __init__(self, member: MakeMember, window: float | None = None, *, rough: bool = False) -> None:
+        self._member, self._window, self._rough = member, window, rough
+        self._energies = jax.jit(jax.vmap(self._energy, (None, 0, 0, 0)))
+        #: The compiled gradients of a window, by the settings that they were compiled for.
+        self._compiled: dict[str, Callable[..., tuple[Array, Array]]] = {}
 
-    def __call__(self, flat: np.ndarray, objective: Objective, progress: Progress) -> Slopes:
-        centre, unknown = self.family.run(flat, range(1), visits=1), np.full(len(flat), np.nan)
-        if centre.ok.sum() < 2:
-            return Slopes(centre, unknown, unknown)
-        ensemble = self.family.ensemble(flat, range(1))[0]
-        gradients = self.each(flat, ensemble, centre, objective.weights(centre.mean()), progress)
+    def settings(self, sampler: Sampler) -> dict[str, float]:
+        return {"window": self._length(sampler)}
+
+    def _length(self, sampler: Sampler) -> float:
+        """The length of a window, which is a whole number of steps."""
+        wanted, dt = self._window or min(_WINDOW / sampler.rate, sampler.t), abs(sampler.pilot["dt"])
+        return max(1, round(wanted / dt)) * dt
+
+    def __call__(self, sampler: Sampler, flat: np.ndarray, objective: Objective, progress: Progress) -> Slopes:
+        centre = sampler.run(flat, range(1), visits=1)
+        unknown = Slopes(centre, sampler.family.batch, *np.full((2, len(flat)), np.nan))
+        if not centre.usable:
+            return unknown
+        system, _ = sampler.family.ensemble(flat, range(1))
+        gradients = self.of_each_orbit(sampler, flat, system, centre, objective.weights(centre.mean()), progress)
         if len(gradients) < 2:
-            return Slopes(centre, unknown, unknown, None, ("The orbits failed in the windows.",))
-        span, stderr = self.length * centre.mean()[0], gradients.std(0, ddof=1) / math.sqrt(len(gradients))
+            return unknown._replace(complaints=("The orbits failed in the windows.",))
+        found = unknown._replace(gradient=gradients.mean(0), stderr=gradients.std(0, ddof=1) / len(gradients) ** 0.5)
+        span = self._length(sampler) * centre.mean()[0]
         too_long = f"A window spans {span:.0f} Lyapunov times, so rare orbits rule the gradient. Take a shorter window."
-        return Slopes(centre, gradients.mean(0), stderr, None, (too_long,) if span > HORIZON else ())
+        return found._replace(complaints=(too_long,)) if span > HORIZON else found
 
-    def each(
+    def of_each_orbit(
         self,
+        sampler: Sampler,
         flat: np.ndarray,
-        ensemble: System,
+        system: System,
         centre: Sample,
         weights: np.ndarray,
         progress: Progress,
-        rough: int | None = None,
+        most: float = math.inf,
     ) -> np.ndarray:
-        """The gradient from each orbit that lasts, over the stretch of time that `centre` ran.
-
-        With `rough` there are at most that many windows, and even steps serve for all of them.
-        """
-        family, (keys, starts), x = self.family, self.family.origins(0), centre.states[:, 0]
-        count = max(1, min(math.floor(family.t / self.length + 1e-9), rough or 2**62))
+        """The gradient from each orbit that lasts, in at most so many windows of the time that `centre` ran."""
+        length = self._length(sampler)
+        count = max(1, int(min(sampler.t / length + 1e-9, most)))
         chunk = int(np.clip(_MOST_NUMBERS // centre.bases[:, 0].size, 1, _CHUNK))
-        pulls, kinetic = self._pulls(flat, keys, starts, x)
-        shared = flat, weights, np.asarray(kinetic)[centre.ok].mean()
-        is_map, most_missed = ensemble.kind is Map, _ROUGH_MISS if rough else _MISS
+        keys, starts = sampler.family.origins()
+        energy_gradients, slopes = self._energies(flat, keys, starts, centre.states[:, 0])
+        slope = np.asarray(slopes)[centre.ok].mean()
+        steppings = self._steppings(sampler, centre)
         progress.expect(count)
 
-        def window(run: Sample, i: int, ok: np.ndarray, steps: int) -> tuple[np.ndarray, int]:
-            """The orbits' gradients in a window, and the even steps that it takes, or 0 if none will do."""
-            own = keys, pulls, run.states[:, i], run.bases[:, i]
-            while 0 < steps <= _MOST_STEPS:
-                dt = self._dt * self._steps / steps
-                gradients, growth = map(np.asarray, self._evenly(shared, (run.times[0, i], steps, dt), *own))
-                missed = np.abs(growth - run.gains[:, i])[ok].sum(0).max(initial=0) > most_missed * ok.sum()
-                last = is_map or 2 * steps > _MOST_STEPS
-                if (not missed and np.isfinite(growth[ok]).all()) or (rough and last):
-                    return gradients, steps
-                steps = 0 if last else 2 * steps
-            exact = self._on_the_engine(self._steps, repr(family.options))
-            return np.asarray(exact(shared, (run.times[0, i], 0, 0), *own)[0]), 0
+        def add_window(sums: _Sums, run: Sample, i: int) -> _Sums:
+            start = _Start(keys, energy_gradients, run.states[:, i], run.bases[:, i])
+            for stepping in range(sums.stepping, len(steppings)):
+                in_window = self._gradients(steppings[stepping], length)
+                gradients, growth = map(np.asarray, in_window(flat, weights, slope, run.times[0, i], start))
+                if stepping == len(steppings) - 1 or self._agrees(growth[sums.ok], run.gains[sums.ok, i]):
+                    break
+            progress.add(1)
+            ok = sums.ok & ~np.isnan(growth).any(1)
+            return sums._replace(done=sums.done + 1, stepping=stepping, ok=ok, gradients=sums.gradients + gradients)
 
-        def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            done, steps, t0, x, basis, total, ok = state
-            more = min(chunk, count - done) if done else 1
-            basis = np.where(ok[:, None, None], basis, basis[ok.argmax()])
-            options = family.options | {"t0": t0, "basis": basis, "checkpoint": family.series.checkpoint}
-            run = follow(ensemble, x, more * self.length, options, parts=more, visits=more + 1)[0]
-            ok = ok & run.ok
-            for i in range(more):
-                gradients, steps = window(run, i, ok, steps)
-                total = total + gradients
-                progress.add(1)
-            done = done + more if ok.any() else count
-            return done, steps, float(run.times[0, -1]), run.states[:, -1], run.bases[:, -1], total, ok
+        def add_chunk(sums: _Sums) -> _Sums:
+            windows = min(chunk, count - sums.done) if sums.done else 1
+            basis = np.where(sums.ok[:, None, None], sums.basis, sums.basis[sums.ok.argmax()])
+            options = {**sampler.options, "t0": sums.t, "basis": basis, "checkpoint": sampler.series.checkpoint}
+            run, _ = follow(system, sums.x, windows * length, options, parts=windows, visits=windows + 1)
+            sums = sums._replace(ok=sums.ok & run.ok)
+            for i in range(windows):
+                sums = add_window(sums, run, i)
+            return sums._replace(t=float(run.times[0, -1]), x=run.states[:, -1], basis=run.bases[:, -1])
 
-        steps = self._steps if is_map else min(self._steps, _MOST_STEPS // 4)
-        steps *= bool(rough) or self._is_smooth(ensemble, x)
-        start = 0, steps, float(centre.times[0, 0]), x, centre.bases[:, 0], np.zeros(pulls.shape), centre.ok
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", LyapunovWarning)  # a long window is reported once, for the whole estimate
-            # Only a gradient shows how make depends on theta, so the first window's identifies the rest.
-            *_, totals, ok = family.series.loop(step, step(start), lambda state: state[0] == count)
+        def finished(sums: _Sums) -> bool:
+            return sums.done == count or not sums.ok.any()
+
+        t0, zeros = float(centre.times[0, 0]), np.zeros(energy_gradients.shape)
+        sums = _Sums(0, 0, t0, centre.states[:, 0], centre.bases[:, 0], centre.ok, zeros)
+        with warnings.catch_warnings():  # a long window is reported once, for the whole estimate
+            warnings.filterwarnings("ignore", "A run was differentiated over", LyapunovWarning)
+            # Only a gradient shows how make depends on theta, so in a checkpoint the first window identifies the rest.
+            sums = sampler.series.loop(add_chunk, add_chunk(sums), finished)
             jax.effects_barrier()
-        return totals[ok] / (count * self.length)
+        return sums.gradients[sums.ok] / (count * length)
 
-    def _is_smooth(self, ensemble: System, x: np.ndarray) -> bool:
-        """Whether the engine's steps land on no switch. The derivative of its time is lost to even steps."""
-        with self._run(ensemble, x, duration=self.family.t) as run:
-            return not run.setup.switches
+    def _steppings(self, sampler: Sampler, centre: Sample) -> list[Mapping[str, Any]]:
+        """The keywords with which a window may be run again, the cheapest first. The last are the orbits' own."""
+        adaptive = np.isfinite(centre.next_step).any()
+        # Even steps pass over a kink, and so lose the derivative of the time at which the orbit meets it.
+        if not adaptive or (centre.switches and not self._rough):
+            return [sampler.options]
+        steps = [sampler.pilot["dt"], sampler.pilot["dt"] / 4]
+        steps = [dt for dt in steps if self._length(sampler) <= _MOST_STEPS * abs(dt)]
+        return [*({**sampler.options, "integrator": "rk4", "dt": dt, "tau": abs(dt)} for dt in steps), sampler.options]
 
-    def _run(self, system: System, x: Any, duration: float | None = None) -> Run:
-        return Run("sensitivity", system, as_starts(system, x), self.family.options, duration=duration)
+    def _agrees(self, growth: np.ndarray, expected: np.ndarray) -> bool:
+        most = _ROUGH_MISS if self._rough else _MISS
+        return bool((np.abs(growth - expected).sum(0) <= most * len(growth)).all())
 
-    def _pull(self, flat: Any, key: Any, start: Any, x: Any) -> tuple[Any, Any]:
+    def _energy(self, flat: Array, key: Array, start: Array, x: State) -> tuple[Array, Scalar]:
         """The gradient of the energy that `make` gives a member, and p · ∂H/∂p at `x`."""
+        gradient = jax.grad(lambda flat: energy(*self._member(flat, key, start)))(flat)
+        return gradient, energy_slope(self._member(flat, key, start)[0], x)
 
-        def given(flat: Any) -> Any:
-            system, x0 = self.family.make(flat, key)
-            return energy(system, jnp.asarray(x0)[start])
+    def _gradients(self, options: Mapping[str, Any], length: float) -> Callable[..., tuple[Array, Array]]:
+        """A compiled function that gives each orbit's gradient in a window, and its growth, or NaN if it failed."""
 
-        system = self.family.make(flat, key)[0]
-        return jax.grad(given)(flat), jax.jvp(functools.partial(energy, system), (x,), (momenta(x),))[1]
-
-    def _gradients(self, advance: Advance) -> Callable[..., Any]:
-        """A compiled function that gives each orbit's gradient in a window, and its growth."""
-
-        def growth(flat: Any, weights: Any, kinetic: Any, clock: Any, key: Any, pull: Any, x: Any, basis: Any) -> Any:
-            system = self.family.make(flat, key)[0]
+        def growth(flat: Array, weights: Array, slope: Scalar, t: Scalar, start: _Start) -> tuple[Scalar, Array]:
+            system, _ = self._member(flat, start.key, 0)
             # The orbit has forgotten its start, but not its energy. Scaling the momenta gives it make's, on average.
-            gap = pull @ flat - energy(system, x)
-            shift = (gap - lax.stop_gradient(gap)) / jnp.where(kinetic == 0, np.inf, kinetic)
-            found = advance(system, clock[0], x + shift.astype(x.dtype) * momenta(x), basis, *clock[1:])
-            return weights @ found, found
+            gap = start.energy_gradient @ flat - energy(system, start.x)
+            shift = (gap - lax.stop_gradient(gap)) / jnp.where(slope == 0, np.inf, slope)
+            x = start.x + shift.astype(start.x.dtype) * momenta(start.x)
+            with Run("sensitivity", system, as_starts(system, x), options) as run:
+                run = run.replace(overruns=True)  # the times are those of a run that has been checked
+                orbit = run.start(basis=start.basis[None])
+                if system.driven:
+                    elapsed = jnp.round((t - run.t0) / run.dt)
+                    orbit = orbit._replace(steps=orbit.steps + elapsed.astype(orbit.steps.dtype))
+                orbit, _ = run.advance(Probe(), orbit, run.schedule(run.steps(length, "window")).unrecorded())
+                return weights @ orbit.growth[0], run.masked(orbit.growth, orbit)[0]
 
-        each = jax.vmap(jax.grad(growth, has_aux=True), (None, None, None, None, 0, 0, 0, 0))
-        return jax.jit(lambda shared, clock, *own: each(*shared, clock, *own))
-
-    def _by_the_engine(self, system: System, t: Any, x: Any, basis: Any, *_: Any) -> Any:
-        with self._run(system, x) as run:
-            run.overruns = True  # the times are those of a run that has been checked
-            orbit = run.start(basis=basis[None])
-            if system.driven:
-                orbit = orbit._replace(steps=orbit.steps + jnp.round((t - run.t0) / run.dt).astype(orbit.steps.dtype))
-            return run.advance(Probe(), orbit, run.schedule(self._steps).unrecorded())[0].growth[0]
-
-    def _in_even_steps(self, system: System, t: Any, x: Any, basis: Any, steps: Any, dt: Any) -> Any:
-        """The growth in a map's iterations, or in so many steps: exponential if the engine's are, and else of RK4."""
-        frozen = freeze(system, len(x), x.dtype)[0]
-        integrator, member, prepared = choose(frozen, None if system.kind is Map else "rk4"), frozen.member([]), None
-        if system.has_linear_part:
-            with self._run(system, x) as run:
-                if isinstance(run.setup.integrator, Exponential):
-                    integrator, prepared = run.setup.integrator, run.setup.integrator.prepare(member, frozen.state, dt)
-
-        def step(i: Any, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-            given = member, t + i * dt, carry[0], carry[1], dt, Count(1)
-            if prepared is None:
-                x, w, _ = integrator.advance(*given, unroll=False)
-            else:
-                x, w, _ = integrator.advance_prepared(prepared, *given)
-            basis, r = orthonormalise(w)
-            return x, basis, carry[2] + jnp.log(diagonal(r))
-
-        return repeat(step, (x, basis, jnp.zeros(basis.shape[1])), Count(steps, _MOST_STEPS))[2]
+        settings = repr((options, length))
+        if settings not in self._compiled:
+            self._compiled[settings] = jax.jit(jax.vmap(jax.grad(growth, has_aux=True), (None, None, None, None, 0)))
+        return self._compiled[settings]

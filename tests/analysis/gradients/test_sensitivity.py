@@ -194,6 +194,18 @@ def test_windows_land_on_jumps():
     assert result.gradient == pytest.approx(0.33, rel=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("speed", [1, 30, 300])
+def test_windows_refine_their_steps_until_they_repeat_the_growth(speed):
+    """A spiral that widens at the rate a. Steps of RK4 that are too long for its turning would shrink it."""
+
+    def make(a, key):
+        return jl.Flow(lambda x: a * x + speed * (1 + a) * jnp.array([-x[1], x[0]])), np.zeros(2)
+
+    result = jl.sensitivity(make, 0.5, 4, members=2, window=1, dt=0.01, integrator="dop853(tol=1e-9)")
+    assert result.gradient == pytest.approx(1, rel=0.01)
+
+
 @pytest.mark.parametrize(
     ("changes", "error", "message"),
     [
