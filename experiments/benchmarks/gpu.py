@@ -200,9 +200,9 @@ def count(program: Body, way: Way, rewinds: bool) -> Counts:
     # A row has a loop over intervals, which may hold a block of them; and that, or each leg of it, the steps.
     holders = {id(loop): holder for holder, loop in program.within()}
     counted = [loop for _, loop in program.within() if loop.trips and holders[id(loop)] is not program]
-    varies = way.plan.stride == 1
+    varies = way.plan.most_steps == 1
     outer = [loop for loop in counted if not holders[id(loop)].trips]
-    steps = max(outer if varies else [c for c in counted if c.trips == way.plan.stride], key=Body.launches)
+    steps = max(outer if varies else [c for c in counted if c.trips == way.plan.most_steps], key=Body.launches)
     interval = holders[id(steps)]
     tests = 1 / interval.trips if interval.trips else 1
     step_waits = steps.waits() + varies * tests / steps.trips

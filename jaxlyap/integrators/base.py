@@ -43,7 +43,7 @@ class Integrator(eqx.Module):
     evaluations: int = eqx.field(static=True)
 
     @property
-    def stride(self) -> float:
+    def step_ratio(self) -> float:
         """About how long its steps are under error control, beside those of dop853."""
         return 1
 

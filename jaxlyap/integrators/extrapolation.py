@@ -51,7 +51,7 @@ class Extrapolation(Integrator):
         self.evaluations = sum(_COUNTS) * (1 if splitting else 2) + 1
 
     @property
-    def stride(self) -> float:
+    def step_ratio(self) -> float:
         return sum(_COUNTS) / 7
 
     @property

@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...arrays import AnyArray, Flag, Integer, PerMember, Records, Scalar
-from ...engine import Interval, Member, Orbit, Probe
-from ...tracing import Count, repeat
+from ...engine import Interval, Member, Orbit, Probe, either
 
 #: The long batches give the error bar. The short ones only show whether it still grows with a batch's length.
 LONG, SHORT = 20, 100
@@ -97,16 +96,9 @@ class Growth(Probe):
         long, short = (cuts.reached(steps, batches) for cuts, batches in zip(self.cuts, orbit.memo, strict=True))
 
         def after(batches: Batches, closes: Flag) -> Batches:
-            joined = batches.joined(steps, orbit.growth, jnp)
-            return jax.tree.map(lambda new, old: jnp.where(closes, new, old), joined, batches)
+            return either(closes, batches.joined(steps, orbit.growth, jnp), batches)
 
-        def both(_: Integer, memo: tuple[Batches, ...]) -> tuple[Batches, ...]:
-            return tuple(map(after, memo, (long, short)))
-
-        if member.plan.bounded or member.plan.stride:
-            return both(0, orbit.memo)
-        # A loop of one turn or none costs next to nothing. Unlike a branch, it is skipped under vmap.
-        return repeat(both, orbit.memo, Count((long | short).astype(orbit.steps.dtype)))
+        return member.plan.only_if(long | short, lambda memo: tuple(map(after, memo, (long, short))), orbit.memo)
 
     def record(self, member: Member, orbit: Orbit) -> Records:
         return {"growth": orbit.growth}

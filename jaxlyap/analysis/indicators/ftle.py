@@ -88,8 +88,10 @@ def follow_stretch(
     run: Run, steps: int, skipped: int, status: PerMember
 ) -> tuple[Orbit, Records, PerMember, PerMember]:
     """The ensemble after a transient and so many steps, its verdicts, its exponents, and their vectors."""
-    # Given vectors are mixed, since the product is well conditioned only if none starts in an invariant subspace.
-    basis = run.whole_basis() if run.basis is None else run.basis @ positive_qr(run.gaussian(run.k, run.k, 0), np)[0]
+    if run.basis is None:
+        run, basis = run.with_spare_vectors(), run.random_basis(run.N)
+    else:  # they are mixed, since the product is well conditioned only if none starts in an invariant subspace
+        basis = run.basis @ positive_qr(run.gaussian(run.k, run.k, 0), np)[0]
     start = run.start(basis=basis)._replace(status=status)
     orbit, _, verdict = follow(run, Stretch, start, skipped, run.schedule(steps).unrecorded())
     logs, vectors = map(run.xp.asarray, _decomposed(orbit.memo.own, basis, orbit.growth, orbit.status == 0))

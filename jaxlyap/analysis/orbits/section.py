@@ -10,7 +10,7 @@ from ...arguments import is_traced, positive, whole
 from ...arrays import PerMember
 from ...engine import Options, Run, Settings, analysis
 from ...systems import Delay, Map, System
-from ..display import Table, good, system_table
+from ..display import Table, energy_note, good, system_table
 from ..result import Result, as_result, finish, warn
 from .crossings import collect, packed
 from .surfaces import Coordinate, check_chosen_step, halting
@@ -38,10 +38,9 @@ class Section(Result):
     past: Float[Array, "... n delay N"] | None = eqx.field(default=None, kw_only=True)
 
     def table(self) -> Table:
-        count, errors = np.asarray(self.count), good(self, self.energy_error)
-        notes = [f"surface: {self.settings['surface']}", f"crossings: {count.sum()}"]
-        notes[1] += f", from {count.min()} to {count.max()} an orbit" if count.ndim else ""
-        notes += [f"energy error: {errors.max():.1e}"] if errors.size and np.isfinite(errors).all() else []
+        count = np.asarray(self.count)
+        spread = f", from {count.min()} to {count.max()} an orbit" if count.ndim else ""
+        notes = [f"surface: {self.settings['surface']}", f"crossings: {count.sum()}{spread}", *energy_note(self)]
         size = self.states.shape[-1]
         if count.ndim or size > 8:
             return system_table(self, lambda own: {"crossings": str(own(count).sum())}, notes) or Table((), [], notes)

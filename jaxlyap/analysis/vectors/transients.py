@@ -105,7 +105,8 @@ class Transients:
         """
         run, end = self.run, tape.length
         if self.steps[1] == 0:  # the user didn't ask for this step, so it may go beyond a driven system's data
-            tape.run, self.steps[1] = run.replace(overruns=True), 1
+            self.steps[1] = 1
+            tape.allow_overrun()
         following = min(spacing, self.steps[1] or self._most)
 
         def go(done: int, steps: int) -> None:

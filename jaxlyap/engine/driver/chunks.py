@@ -203,7 +203,7 @@ class Waves:
         """Halve the step in each member's roughest interval, and blank what one that fails has recorded since."""
 
         def one_interval(setup: Setup, some: np.ndarray, orbit: Orbit, steps: int) -> Orbit:
-            most = steps if setup.stepper.varies else loop.kernel.stride or steps
+            most = steps if setup.stepper.varies else loop.kernel.most_steps or steps
             first_row = np.eye(1, loop.rows, dtype=orbit.steps.dtype)[0]
             for taken in range(0, steps, most):
                 shared = setup, self.probe, (first_row, first_row * min(most, steps - taken))

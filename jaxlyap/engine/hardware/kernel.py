@@ -95,7 +95,7 @@ class Carrier(Protocol):
     #: The shapes of one member's results.
     results: PyTree
     #: The most steps in an interval, or 0 for any number.
-    stride: int
+    most_steps: int
     #: The members in a tile.
     width: int
     #: What runs it, for a result's settings.
@@ -119,7 +119,7 @@ class _Done(NamedTuple):
 class Kernel:
     """A `Carrier` for the CPU, for about so many `members`. If `plain`, it is the reference."""
 
-    stride = 0
+    most_steps = 0
 
     def __init__(
         self,

@@ -27,7 +27,7 @@ class Shards:
 
     def __init__(self, f: Callable[..., Any], fastest: Way, signature: Signature, devices: tuple[Any, ...]) -> None:
         self.f, self.fastest, self.signature = f, fastest, signature
-        self.width, self.stride = fastest.width, fastest.plan.stride
+        self.width, self.most_steps = fastest.width, fastest.plan.most_steps
         self.budget, self.backend = 1.0, "xla"
         self.results = traced_with(f, Plan(), signature).results
         self.mesh = Mesh(np.array(devices), (AXIS,))

@@ -30,10 +30,10 @@ def gpu_width(members: int, numbers: int) -> int:
     return min(1 << (wanted - 1).bit_length(), 1 << (full.bit_length() - 1))
 
 
-def gpu_way(traced: Traced, width: int, stride: int, *, rows: bool = False) -> Way:
+def gpu_way(traced: Traced, width: int, most_steps: int, *, rows: bool = False) -> Way:
     """The fastest way known for a GPU. With `rows`, the function is one that `threads` can take."""
     if asked_plan() == "plain":
         return Way(width)
     scalar = traced.suits_scalars and objection(traced.closed.jaxpr) is None
-    plan = Plan(householder=False, stride=stride, scalar_steps=scalar)
+    plan = Plan(householder=False, most_steps=most_steps, scalar_steps=scalar)
     return Way(width, plan, threads=scalar and rows and width % threads.BLOCK == 0)

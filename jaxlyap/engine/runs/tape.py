@@ -107,6 +107,10 @@ class Tape:
         # A zero slope on the way says nothing of the growth that follows.
         return orbit._replace(growth=run.xp.where(orbit.growth == -np.inf, 0, orbit.growth))
 
+    def allow_overrun(self) -> None:
+        """From here on, a driven system may read past the end of its data."""
+        self.run = self.run.replace(overruns=True)
+
     def extend(self, schedule: Schedule, keep: Sequence[str] = ()) -> Records:
         """Run a schedule. Returns those of "x", "basis" and "growth" in `keep`, at its stops: `(size, stops, ...)`."""
         count = int(schedule.intervals.sum())

@@ -99,7 +99,7 @@ class ErrorControl(Stepper):
         return jnp.minimum(walk.pace.size, lax.stop_gradient(self.longest))
 
     def tries_in_leg(self, member: Member) -> int:
-        return math.ceil(super().tries_in_leg(member) / member.setup.integrator.stride)
+        return math.ceil(super().tries_in_leg(member) / member.setup.integrator.step_ratio)
 
 
 class _Budget(NamedTuple):

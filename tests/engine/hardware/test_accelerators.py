@@ -47,7 +47,7 @@ def moved(monkeypatch):
 )
 def test_a_spectrum_is_the_cpus(as_gpu, system, x0, keywords):
     found = as_gpu(jl.spectrum, system, x0, 3, **keywords)
-    assert as_gpu.ways and all(way.plan.stride for way in as_gpu.ways)
+    assert as_gpu.ways and all(way.plan.most_steps for way in as_gpu.ways)
     assert_same(found, jl.spectrum(system, x0, 3, **keywords), "exponents", "history", "state", "basis", atol=1e-9)
 
 

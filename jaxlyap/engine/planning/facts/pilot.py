@@ -180,7 +180,7 @@ def _summary(starts: Starts, jumps: Jumps, orbit: Orbit) -> Pilot:
         return Pilot()
 
     means = elapsed[members] / log.count[members]
-    step = means.min() * horizon / controlled(starts.system).stride
+    step = means.min() * horizon / controlled(starts.system).step_ratio
     slowest = members[[means.argmin()]]
     end = starts._replace(x=orbit.x, t0=starts.t0 + float(elapsed[slowest[0]]) * horizon).only(slowest)
 
