@@ -115,11 +115,6 @@ class Stepper(eqx.Module):
     #: Whether `halted` can hold. A row is then never cut into several calls, so keep each to a fraction of a second.
     halts: ClassVar[bool] = False
 
-    @property
-    def coasts(self) -> bool:
-        """Whether it takes most of its steps many at a time, although they vary."""
-        return False
-
     def try_step(self, member: "Member", walk: Walk, longest: Scalar) -> Walk:
         """Try one step of at most this length. See `Walk.tried` and `Walk.undone`."""
         raise NotImplementedError
@@ -136,7 +131,10 @@ class Stepper(eqx.Module):
 
     def advance(self, member: "Member", walk: Walk) -> Walk:
         """Go on until the vectors are due for their QR."""
-        most = self.tries_in_leg(member)
+        return self.tries(member, walk, self.tries_in_leg(member))
+
+    def tries(self, member: "Member", walk: Walk, most: int) -> Walk:
+        """Try up to so many steps."""
         count = member.plan.within(member.plan.at_most(most), most)
 
         def several(walk: Walk) -> Walk:

@@ -10,8 +10,8 @@ from ...engine import Interval, Member, Orbit, Probe, Run, Schedule
 
 #: The length of a row, which can't be interrupted, in units of `dt`: a fraction of a second for a small system.
 _LONGEST_ROW = 2**17
-#: The steps between two tests for failure, unless a crossing comes first. Fewer would slow the loop noticeably.
-_INTERVAL = 256
+#: The steps between two tests for failure, unless a crossing comes first. With fewer, the benchmark slows.
+_INTERVAL = 64
 
 
 class _Crossings(Probe):
@@ -40,9 +40,8 @@ def collect(run: Run, n: int, start: AnyArray, first: AnyArray, last: AnyArray) 
     """
     span = int(np.max(last - start))
     length = min(-(-span // n), _LONGEST_ROW)
-    # Fixed steps are audited where the orbit moves most, which can be told only if each is an interval.
-    audited = run.setup.watches and not run.setup.adaptive and not run.setup.stepper.coasts
-    steps = 1 if audited else min(length, _INTERVAL)
+    # A given `dt` is audited over `tau`, as in any other run.
+    steps = min(length, _INTERVAL, _INTERVAL if run.tol else run.interval)
     # A row ends in a crossing or runs its full length, but for the one that reaches `first`. So this many are enough.
     rows = n + -(-span // length) + 1
     run.check_output(rows + n, run.N + 2)

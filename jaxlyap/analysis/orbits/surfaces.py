@@ -25,7 +25,7 @@ def halting(run: Run, coordinate: Coordinate, value: float, direction: int, peri
     value, name = number(value, "value"), run.system.name
     if number(direction, "direction") not in _DIRECTIONS:
         raise ValueError(f"direction is {direction}, but it must be 1 (rising), -1 (falling) or 0 (both).")
-    run.note(tau=abs(run.dt), coordinate=None, value=value, direction=int(direction), period=None)
+    run.note(coordinate=None, value=value, direction=int(direction), period=None)
     if period is not None:
         period = positive(period, "period")
         if (coordinate, value, direction) != (0, 0, 1):

@@ -63,8 +63,8 @@ class _Loop(NamedTuple):
 class Waves:
     """One way of an ensemble through a schedule. `stops` overrides the schedule's for the records that it names.
 
-    No interval has more than `most_steps` steps. `watch` is given the ensemble and the members that have moved, after
-    every interval of the first wave.
+    No interval has more than `most_steps` steps, and an audit takes at most `tau` of them. `watch` is given the
+    ensemble and the members that have moved, after every interval of the first wave.
     """
 
     def __init__(
@@ -78,11 +78,12 @@ class Waves:
         *,
         progress: Progress,
         most_steps: int,
+        tau: int,
         watch: Callable[[Orbit, np.ndarray], None] | None,
     ) -> None:
         self.setup, self.parameters, self.probe, self.start = setup, parameters, probe, start
         self.schedule, self.stops, self.progress, self.most_steps = schedule, stops, progress, most_steps
-        self.watch, self.members = watch, len(start.x)
+        self.tau, self.watch, self.members = tau, watch, len(start.x)
         self._loops: dict[bool, _Loop] = {}
         self.kernel = self._loop(careful=False).kernel
         #: The shapes of a call's records, and for each record the rows after which it is kept.
@@ -174,7 +175,7 @@ class Waves:
             intervals, steps = self.schedule.intervals[place.row :], self.schedule.steps[place.row :]
             self.progress.add(int(intervals @ steps - place.offset * steps[0]) * len(members))
         place = place._replace(row=0, offset=0, orbit=on_host(place.orbit))
-        if loop.setup.watches:
+        if loop.setup.watches and not (self.probe.pauses and loop.setup.stepper.varies):
             self._audit(loop, place, members)
         loop.kernel.release()
 
@@ -211,7 +212,7 @@ class Waves:
                 orbit = after._replace(memo=orbit.memo)
             return orbit
 
-        steps = 1 if loop.setup.halts and loop.setup.stepper.varies else int(self.schedule.steps.max())
+        steps = min(int(self.schedule.steps.max()), self.tau)
         failed = check_steps(one_interval, loop.setup, members, self.start, place.orbit, steps)
         ends = np.cumsum(self.schedule.intervals * self.schedule.steps)
         for member in failed:

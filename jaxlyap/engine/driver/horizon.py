@@ -49,6 +49,9 @@ def _watch_jvp(interval: int, primals: Any, tangents: Any) -> Any:
         vector = np.random.default_rng(0).normal(size=(x.shape[-1], 1))
         basis = np.broadcast_to(vector / np.linalg.norm(vector), (*x.shape, 1)).astype(x.dtype)
         start = before._replace(basis=basis, growth=np.zeros((len(x), 1), before.growth.dtype))
+        if before.pace is not None:  # with fresh notes, so that nothing halts it
+            notes = before.pace.notes | getattr(setup.start(x, basis).pace, "notes", {})
+            start = start._replace(pace=before.pace._replace(notes=notes))
         own = parameters, start, after.steps - before.steps
         growth = over_members(_growth, (setup, np.asarray(interval, after.steps.dtype)), own)[0]
     growth = jnp.where((after.status == Status.OK.value) & (growth > 0), growth, 0)

@@ -51,19 +51,19 @@ class Anchored(Fixed):
     """Fixed steps that a wrapper can look into without disturbing them.
 
     After a step that was cut short, the next is taken from the last whole `dt` again, and so reaches the very state
-    that an uncut one would have.
+    that an uncut one would have. With tangent vectors, which a QR may have changed since, it goes on as `Fixed` does.
     """
 
     def notes(self, like: jax.ShapeDtypeStruct) -> dict[str, PyTree]:
         return {"anchor": np.zeros(like.shape, like.dtype)}
 
     def try_step(self, member: Member, walk: Walk, longest: Scalar) -> Walk:
-        if walk.w.size:
-            raise ValueError("A section of fixed steps follows no tangent vectors. Give its Run vectors=0.")
         anchor = jnp.where(walk.pace.fraction == 0, walk.x, walk.pace.notes["anchor"])
         return super().try_step(member, walk.noting("anchor", anchor), longest)
 
     def _step(self, member: Member, walk: Walk, size: Scalar) -> Advanced:
+        if walk.w.size:
+            return super()._step(member, walk, size)
         dt, fraction = member.setup.dt, walk.pace.fraction
         uncut = size >= 1 - fraction
 

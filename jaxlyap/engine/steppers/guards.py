@@ -59,9 +59,10 @@ class Look(NamedTuple):
     #: The boundary of its mode that the guard ends nearest to, and +1 if it should be above that, or else -1.
     boundary: Modes
     side: Modes
-    #: Whether it has left its mode; if so, at what share of the step, and what share ago by its last rate.
+    #: How far inside that boundary it is, through the step.
+    margin: "Cubic"
+    #: Whether it has left its mode; and if so, what share of the step ago, by its last rate.
     left: Flags
-    share: Modes
     since: Modes
     #: Whether it may have been across and come back, and the share at which it turned.
     grazed: Flags
@@ -87,7 +88,7 @@ def look(guards: Guards, clock: Scalar, size: Scalar, x: State, new: State) -> L
     a, b, da, db = side * (first - boundary), side * (last - boundary), side * first_rate, side * last_rate
     # Round-off can leave a guard that was just crossed on the wrong side, but it is then on its way in.
     left = (mode_of(last, guards.stairs) != modes) & ((b < a) | (db < 0))
-    margin = _Cubic(jnp.maximum(a, 0), b, da, db)
+    margin = Cubic(jnp.maximum(a, 0), b, da, db)
     since = jnp.where(left & (margin.a - b > noise), jnp.where(db < 0, b / db, jnp.inf), 0)
 
     turn = da / (da - db)
@@ -103,10 +104,10 @@ def look(guards: Guards, clock: Scalar, size: Scalar, x: State, new: State) -> L
     sizes = margin.a + jnp.abs(b) + jnp.abs(da) + jnp.abs(db)
     bend = jnp.abs(change - (da + db) / 2) / (_CUBIC * sizes + 1e3 * noise + 1e-6 * jnp.abs(boundary))
     bend = jnp.where((bend > 0) & (a > 0), bend, 0)
-    return Look(boundary, side, left, margin.zero(), since, grazed, turn, began_on_it, jumped, bend)
+    return Look(boundary, side, margin, left, since, grazed, turn, began_on_it, jumped, bend)
 
 
-class _Cubic(NamedTuple):
+class Cubic(NamedTuple):
     """The cubic on [0, 1] with these values and slopes at its ends."""
 
     a: Modes

@@ -64,13 +64,19 @@ class Landing(Wrapper):
         guards = self.guards(member, walk, after.x)
         seen = lax.stop_gradient(look(guards, walk.clock, after.size, *lax.stop_gradient((walk.x, after.x))))
         seen = seen._replace(left=self.matter(walk, seen))
-        refused, search, span = lax.stop_gradient(self._judge(member, walk, after, seen))
 
-        def meet() -> Walk:
-            return self.meet(member, after, Crossing(guards, seen, after.x, walk.clock + after.size, span), seen)
+        def closely() -> Walk:
+            refused, search, span = lax.stop_gradient(self._judge(member, walk, after, seen))
 
-        after = lax.cond(after.stood & ~refused & seen.left.any(), meet, lambda: after)
-        return either(refused, after.undone(walk), after).noting(self.search, search)
+            def meet() -> Walk:
+                return self.meet(member, after, Crossing(guards, seen, after.x, walk.clock + after.size, span), seen)
+
+            met = lax.cond(after.stood & ~refused & seen.left.any(), meet, lambda: after)
+            return either(refused, after.undone(walk), met).noting(self.search, search)
+
+        unhindered = (search.aim == jnp.inf) & (search.misses == 0) & (search.reach > self.usual(walk))
+        in_the_clear = unhindered & ~(seen.left | seen.grazed | (seen.bend > 1)).any()
+        return lax.cond(in_the_clear, lambda: after, closely)
 
     def _judge(self, member: Member, walk: Walk, after: Walk, seen: Look) -> tuple[Flag, _Search, Scalar]:
         """Whether to refuse a step that the inner stepper let stand; the search from here on; and a usual step."""
@@ -89,7 +95,7 @@ class Landing(Wrapper):
 
         passed = seen.left.any()
         landed = (jnp.where(seen.left, seen.since, 0).max() * size <= hair) | (size <= hair)
-        share = jnp.where(seen.left, seen.share, jnp.where(seen.grazed, seen.turn, 1)).min()
+        share = jnp.where(seen.left, seen.margin.zero(), jnp.where(seen.grazed, seen.turn, 1)).min()
         missed = after.stood & ~bent & jnp.where(passed, ~landed, share < 1)
         # The first guess errs on the far side, since the second, which is much better, then needs no step between.
         share += jnp.where(passed & (aim == jnp.inf), 2e-3 * share * (1 - share), 0)

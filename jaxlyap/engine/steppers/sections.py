@@ -1,5 +1,7 @@
 """Surfaces that leave an orbit as it is, and halt it so that the point where it crossed is recorded."""
 
+import functools
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -17,6 +19,9 @@ from ..stepper import Stepper, Walk, either
 from .fixed import Anchored, Fixed
 from .guards import Crossing, Flags, Guards, Look, motion
 from .landing import Landing
+
+#: From a step's number, its two states and a memo: whether it plainly holds no crossing, and the next memo.
+Clear = Callable[[Integer, State, State, PyTree], tuple[Flag, PyTree]]
 
 
 class Mark(NamedTuple):
@@ -58,6 +63,33 @@ class Section(Landing):
         mark = Mark(walk.clock, last, jnp.ones((), bool), crossing.clock - late, member.setup.system.wrapped(x))
         return walk._replace(left=jnp.zeros_like(walk.left)).noting("mark", mark)
 
+    def clearance(self, member: Member, walk: Walk) -> tuple[Clear, PyTree] | None:
+        """A quick test that fixed steps from this walk hold no crossing, and its first memo; or None if there is none."""
+        return None
+
+    def advance(self, member: Member, walk: Walk) -> Walk:
+        """Coast through the steps that pass the quick test, and look closely at the next."""
+        plain = member.stepper is self and isinstance(self.inner, Anchored) and not walk.w.size
+        if not plain or member.plan.differentiated or member.plan.bounded or not self.clearance(member, walk):
+            return super().advance(member, walk)
+        return self.tries(member, member.fused(functools.partial(self._coast, member))(walk), 1)
+
+    def _coast(self, member: Member, walk: Walk) -> Walk:
+        (clear, memo), dt = self.clearance(member, walk), member.setup.dt  # type: ignore[misc]
+
+        def step(i: Integer, carry: tuple[State, Integer, PyTree, Flag]) -> tuple[State, Integer, PyTree, Flag]:
+            x, taken, memo, _ = carry
+            t = member.time_at((walk.steps + i).astype(dt.dtype))
+            new, _, converged = member.advance(t, x, walk.w, dt, member.one_step(taken.dtype))
+            passes, memo = clear(i, x, new, memo)
+            passes &= converged
+            return either(passes, new, x), taken + passes, memo, ~passes
+
+        searching = (walk.pace.fraction > 0) | (walk.pace.notes[self.search].aim < jnp.inf)
+        start = walk.x, jnp.zeros_like(walk.steps), memo, searching
+        x, taken, _, _ = repeat(step, start, member.plan.in_blocks(Count(walk.left)), unless=lambda carry: carry[3])
+        return walk._replace(x=x, steps=walk.steps + taken, left=walk.left - taken)
+
     def notes(self, like: jax.ShapeDtypeStruct) -> dict[str, PyTree]:
         never = np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
         return super().notes(like) | {"mark": Mark(np.inf, never, False, 0.0, np.zeros(like.shape, like.dtype))}
@@ -89,6 +121,11 @@ class Ticks(Section):
             return (clock / self.period * (1 + 4 * jnp.finfo(clock.dtype).eps))[None]
 
         return Guards(member, ticks, np.ones(1, bool), jnp.floor(ticks(walk.x, walk.clock)))
+
+    def clearance(self, member: Member, walk: Walk) -> tuple[Clear, PyTree] | None:
+        tick = (self.guards(member, walk, walk.x).modes[0] + 1) * self.period
+        ahead = tick * (1 - 8 * jnp.finfo(tick.dtype).eps) - walk.clock
+        return (lambda i, x, new, memo: (i + 1 < ahead, memo)), ()
 
 
 class Level(Section):
@@ -131,42 +168,17 @@ class Level(Section):
             longest = jnp.fmin(longest, jax.lax.stop_gradient(period / 8 / speed))
         return super().try_step(member, walk, longest)
 
-    @property
-    def coasts(self) -> bool:
-        return self.plain and isinstance(self.inner, Anchored)
+    def clearance(self, member: Member, walk: Walk) -> tuple[Clear, PyTree] | None:
+        """By their heights alone: unless a step crosses the wanted way, or turns near the surface."""
+        if not self.plain:
+            return None
 
-    def _coasts_in(self, member: Member) -> bool:
-        return self.coasts and member.stepper is self and not (member.plan.differentiated or member.plan.bounded)
-
-    def tries_in_leg(self, member: Member) -> int:
-        return 1 if self._coasts_in(member) else super().tries_in_leg(member)
-
-    def advance(self, member: Member, walk: Walk) -> Walk:
-        return super().advance(member, member.fused(lambda walk: self._coast(member, walk))(walk))
-
-    def _coast(self, member: Member, walk: Walk) -> Walk:
-        """Take whole steps, judged by their heights alone, until one crosses the wanted way or turns near the surface.
-
-        That is three times as fast as a look at each, which takes the guard's rates.
-        """
-        if not self._coasts_in(member):
-            return walk
-        dt, one = member.setup.dt, member.one_step(walk.steps.dtype)
-
-        def step(i: Integer, carry: tuple[State, Integer, Scalar, Flag]) -> tuple[State, Integer, Scalar, Flag]:
-            x, taken, last_change, _ = carry
-            t = member.time_at((walk.steps + i).astype(dt.dtype))
-            new, _, converged = member.advance(t, x, walk.w, dt, one)
+        def clear(i: Integer, x: State, new: State, last_change: Scalar) -> tuple[Flag, Scalar]:
             before, after = self._height(x), self._height(new)
             change = after - before
             bend = jnp.abs(change - last_change)
             misses = (before * after > 0) | (self.sense * change < 0)
-            straight = (jnp.abs(change) > 2 * bend) | (jnp.abs(before) > 4 * bend)
-            clear = converged & misses & straight
-            return either(clear, new, x), taken + clear, change, ~clear
+            return misses & ((jnp.abs(change) > 2 * bend) | (jnp.abs(before) > 4 * bend)), change
 
-        searching = (walk.pace.fraction > 0) | (walk.pace.notes[self.search].aim < jnp.inf)
-        rate = jax.jvp(self._height, (walk.x,), (motion(member, walk.x, walk.clock, jnp.ones_like(walk.size)),))[1]
-        start = walk.x, jnp.zeros_like(walk.steps), rate, searching
-        x, taken, _, _ = repeat(step, start, member.plan.in_blocks(Count(walk.left)), unless=lambda carry: carry[3])
-        return walk._replace(x=x, steps=walk.steps + taken, left=walk.left - taken)
+        velocity = motion(member, walk.x, walk.clock, jnp.ones_like(walk.size))
+        return clear, jax.jvp(self._height, (walk.x,), (velocity,))[1]
