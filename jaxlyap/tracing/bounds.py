@@ -15,7 +15,7 @@ from jax import lax
 
 from ..arrays import AnyArray, Integer
 from ..contexts import eagerly
-from .interpret import Turn, Value, Walk, inside, interpret, is_constant
+from .interpret import Turn, Value, Walker, inside, interpret, is_constant
 from .primitives import CALLS, ELEMENTWISE, AnyJaxpr, Equation, as_sums, bind, moved_operands
 
 
@@ -90,7 +90,7 @@ def _has_marks(values: Sequence[Value]) -> bool:
     return any(value.marks is not None for value in _marked(values))
 
 
-class _Overruns(Walk):
+class _Overruns(Walker):
     """Computes all that follows from the known values, and passes the marks on from the reads to the results."""
 
     def enters(self, eqn: Equation, operands: list[Value]) -> bool:

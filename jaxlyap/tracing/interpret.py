@@ -1,4 +1,4 @@
-"""The one walk through a traced program. Every pass is a `Walk`, or just a rule given to `interpret`.
+"""The one walk through a traced program. Every pass is a `Walker`, or just a rule given to `interpret`.
 
 A jaxpr is a list of equations, each a primitive applied to earlier values. The walk reads them in order, folds
 constants and opens control flow. A pass says only what an ordinary equation gives, in values of its own choosing.
@@ -27,7 +27,7 @@ Rule = Callable[[Equation, list[Value]], Sequence[Value]]
 Turn = Callable[[list[Value], list[Value]], tuple[list[Value], list[Value]]]
 
 
-class Walk:
+class Walker:
     """Evaluates a program. A pass overrides `rule`, and may override `enters`, `constant` and `loop`."""
 
     #: Whether dead code is skipped and constants are folded. A pass that must leave the rest as written says no.
@@ -96,11 +96,11 @@ class Walk:
         return carry + stacks
 
 
-def _call(walk: Walk, eqn: Equation, operands: list[Value]) -> list[Value]:
+def _call(walk: Walker, eqn: Equation, operands: list[Value]) -> list[Value]:
     return walk.run(eqn.params[CALLS[eqn.primitive.name]], operands)
 
 
-def _cond(walk: Walk, eqn: Equation, operands: list[Value]) -> list[Value]:
+def _cond(walk: Walker, eqn: Equation, operands: list[Value]) -> list[Value]:
     """Every branch is run, and each result is selected from among theirs."""
     index, *given = operands
     branches = [walk.run(branch, given) for branch in eqn.params["branches"]]
@@ -110,7 +110,7 @@ def _cond(walk: Walk, eqn: Equation, operands: list[Value]) -> list[Value]:
     return results
 
 
-def _scan(walk: Walk, eqn: Equation, operands: list[Value]) -> list[Value]:
+def _scan(walk: Walker, eqn: Equation, operands: list[Value]) -> list[Value]:
     body, first_carried, first_table = scan_parts(eqn)
 
     def turn(carry: list[Value], rows: list[Value]) -> tuple[list[Value], list[Value]]:
@@ -125,7 +125,7 @@ _OPENED = {**dict.fromkeys(CALLS, _call), "cond": _cond, "scan": _scan}
 
 def interpret(program: AnyJaxpr, arguments: Sequence[Value], rule: Rule) -> list[Value]:
     """Evaluate a jaxpr with its calls inlined, and with `rule` giving the results of all that isn't constant."""
-    walk = Walk()
+    walk = Walker()
     walk.rule = rule  # type: ignore[method-assign, assignment]
     return walk.run(program, arguments)
 

@@ -14,7 +14,7 @@ from jax import lax
 import jaxlyap as jl
 from jaxlyap import tracing
 from jaxlyap.tracing import Followed, Program, dependence, jacobian_product, switched
-from jaxlyap.tracing.interpret import Walk
+from jaxlyap.tracing.interpret import Walker
 from jaxlyap.tracing.primitives import CALLS, bind
 from tests.tracing.functions import FUNCTIONS, X
 
@@ -44,7 +44,7 @@ def test_only_three_places_catch_any_exception():
     assert broad == ["derivatives/mending.py", "fallback.py", "fallback.py", "identity.py"]  # and `Declined`'s base
 
 
-class Entering(Walk):
+class Entering(Walker):
     entered = (*CALLS, "cond", "scan")
 
     def rule(self, eqn, operands):

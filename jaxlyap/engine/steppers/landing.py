@@ -24,6 +24,8 @@ from .guards import Crossing, Flags, Guards, Look, look
 _HAIR = 0.4
 #: After so many tries for one surface the hair grows, since round-off may keep the tries from coming nearer.
 _PATIENCE = 5
+#: The first step is this short, since one that spans whole waves of a guard may look straight. Five tries make it 1.
+_FIRST_REACH = 1e-3
 
 
 class _Search(NamedTuple):
@@ -75,7 +77,8 @@ class Landing(Wrapper):
             return either(refused, after.undone(walk), met).noting(self.search, search)
 
         unhindered = (search.aim == jnp.inf) & (search.misses == 0) & (search.reach > self.usual(walk))
-        in_the_clear = unhindered & ~(seen.left | seen.grazed | (seen.bend > 1)).any()
+        straight = seen.bend <= jnp.minimum(SAFETY * after.size / self.usual(after), 1) ** 4  # over the next step too
+        in_the_clear = unhindered & (straight & ~seen.left & ~seen.grazed).all()
         return lax.cond(in_the_clear, lambda: after, closely)
 
     def _judge(self, member: Member, walk: Walk, after: Walk, seen: Look) -> tuple[Flag, _Search, Scalar]:
@@ -90,6 +93,7 @@ class Landing(Wrapper):
         short_enough = 1e3 * jnp.where(seen.jumped, jnp.maximum(hair, share_of_step * self.usual(walk)), hair)
         bend = jnp.where(after.stood & (size > short_enough), seen.bend, 0).max()
         bent = bend > 1
+        # A guard's distance from a cubic goes as the fourth power of the step.
         suits = size * jnp.clip(SAFETY / jnp.sqrt(jnp.sqrt(bend)), *CHANGE)
         reach = jnp.where(suits < size * CHANGE[1], suits, jnp.maximum(reach, suits))
 
@@ -107,7 +111,7 @@ class Landing(Wrapper):
         return refused, _Search(aim, jnp.where(settled, 0, misses + missed), reach), jnp.maximum(usual, 1e3 * hair)
 
     def notes(self, like: jax.ShapeDtypeStruct) -> dict[str, PyTree]:
-        return super().notes(like) | {self.search: _Search(np.inf, 0.0, np.inf)}
+        return super().notes(like) | {self.search: _Search(np.inf, 0.0, _FIRST_REACH)}
 
     def begin(self, member: Member, orbit: Orbit, walk: Walk) -> Walk:
         walk = super().begin(member, orbit, walk)

@@ -64,7 +64,7 @@ class Section(Landing):
         return walk._replace(left=jnp.zeros_like(walk.left)).noting("mark", mark)
 
     def clearance(self, member: Member, walk: Walk) -> tuple[Clear, PyTree] | None:
-        """A quick test that fixed steps from this walk hold no crossing, and its first memo; or None if there is none."""
+        """A quick test that fixed steps from here hold no crossing, and its first memo; or None if there is none."""
         return None
 
     def advance(self, member: Member, walk: Walk) -> Walk:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import AnyArray
 from ..fallback import Declined
-from ..interpret import Value, Walk, is_constant
+from ..interpret import Value, Walker, is_constant
 from ..primitives import CALLS, WITH_RULES, AnyJaxpr, Equation, as_sums, bind, contraction, moved_operands
 from .marks import BACKWARDS_ONLY
 
@@ -70,7 +70,7 @@ def staged(value: Value) -> Value:
     return jnp.broadcast_to(compact(value), value.shape) if is_constant(value) and value.ndim else value
 
 
-class _Splitting(Walk):
+class _Splitting(Walker):
     """What is written twice is done once, so that a tangent minus itself is seen to be exactly 0."""
 
     entered = CALLS.keys() - WITH_RULES

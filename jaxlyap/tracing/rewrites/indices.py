@@ -6,7 +6,7 @@ from jax.extend.core import Literal
 
 from ...arrays import AnyArray
 from ..fallback import Declined
-from ..interpret import Walk, equations, fold_by_xla, inside
+from ..interpret import Walker, equations, fold_by_xla, inside
 from ..primitives import AnyJaxpr, Atom, Equation, bind, kind
 
 #: The walk can't fold these, so no later pass could read the indices that come from them.
@@ -24,7 +24,7 @@ def with_known_indices(closed: AnyJaxpr) -> AnyJaxpr:
     return jax.make_jaxpr(lambda *arguments: _Folding(search.fixed).run(closed, arguments))(*closed.in_avals)
 
 
-class _Search(Walk):
+class _Search(Walker):
     """Finds the fixed equations, which depend on no argument and no array of real numbers. A value says if it is."""
 
     simplifies, entered = False, ()
@@ -41,7 +41,7 @@ class _Search(Walk):
         return [eqn in self.fixed] * len(eqn.outvars)
 
 
-class _Folding(Walk):
+class _Folding(Walker):
     simplifies, entered = False, ()
 
     def __init__(self, fixed: set[Equation]) -> None:

@@ -15,7 +15,7 @@ from jax import lax
 from jax.extend.core import Literal
 
 from ...arrays import AnyArray
-from ..interpret import Value, Walk, equations
+from ..interpret import Value, Walker, equations
 from ..primitives import AnyJaxpr, Atom, Equation, bind, fixed_exponent, kind, moved_operands
 from . import complex_numbers as arithmetic
 from .complex_numbers import Pair
@@ -68,7 +68,7 @@ def in_real_pairs(closed: AnyJaxpr) -> AnyJaxpr:
     return jax.make_jaxpr(rewritten)(*closed.in_avals)
 
 
-class _Pairs(Walk):
+class _Pairs(Walker):
     """A value is a real array, a `_Complex` or a `_Modulus`."""
 
     simplifies, entered = False, ("jit",)

@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 
 from ...arrays import AnyArray
-from ..interpret import Walk, bare, bodies, equations, inside
+from ..interpret import Walker, bare, bodies, equations, inside
 from ..primitives import AnyJaxpr, Atom, Equation, bind, kind
 from .forms import Forms
 from .rules import LONGEST, RULES, Holder, has_rule, has_tail, is_beyond_rules, tail_depth
@@ -99,7 +99,7 @@ class _Value(NamedTuple):
     varies: bool
 
 
-class _Holding(Walk):
+class _Holding(Walker):
     """Numbers the switching operations and the tails in the order that it meets them, and holds those followed."""
 
     simplifies = False
