@@ -41,6 +41,16 @@ def test_every_pulse_is_met(name):
 
 
 @pytest.mark.slow
+def test_wherever_an_orbit_starts_and_however_wide_the_pulses_are():
+    """One pulse missed would take 0.5 / t from the exponent."""
+    random = np.random.default_rng(1)
+    systems = jl.sweep(pulsed("gaussian", 1.0), params=10 ** random.uniform(-6, -2.5, 200))
+    starts = np.stack([random.uniform(0, 1, 200), np.ones(200)], 1)
+    result = jl.spectrum(systems, starts, 200, transient=1, basis=np.array([[0.0], [1]]))
+    assert np.abs(result.exponents).max() < 0.1 / 200
+
+
+@pytest.mark.slow
 def test_so_is_a_bump_whose_formula_ends_at_its_edge():
     """The integral of exp(-1 / (1 - u²)) from -1 to 1 is 0.443993816168."""
 

@@ -23,7 +23,7 @@ _SHARE, _DRIVEN_SHARE, _LEAST_SHARE = 0.1, 0.01, 1e-4
 #: states; up to a limit that keeps the vectors from aligning. Both were found by trial.
 _LEEWAY, _LOOSEST = 100, 1e-4
 #: The bounds on a step's change from the last, and its margin, in the usual ranges (Hairer, Nørsett and Wanner, II.4).
-CHANGE, SAFETY = (0.25, 5), 0.8
+_CHANGE, SAFETY = (0.25, 5), 0.8
 #: The bounds on the part of that change which comes from a trend, found by trial on close passages.
 _TREND = (0.5, 1.3)
 
@@ -175,7 +175,7 @@ def _next_step(excess: Scalar, order: int, size: Scalar, usual: Scalar, before: 
     The trend from the ideal step `before` is carried on (Gustafsson 1994), so few fail on the way into a close passage.
     """
     root = jnp.sqrt(jnp.sqrt(jnp.sqrt(excess))) if order >= 8 else excess ** (1 / order)
-    ideal = size * jnp.clip(1 / root, *CHANGE)
+    ideal = size * jnp.clip(1 / root, *_CHANGE)
     # A step that was cut short says little of how long the next may be.
     short = (SAFETY * ideal > size) & (size < usual / 2)
     trend = jnp.where((excess <= 1) & (before > 0), jnp.clip(ideal / before, *_TREND), 1)

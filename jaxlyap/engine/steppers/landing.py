@@ -17,15 +17,16 @@ from ...arrays import Flag, Scalar, State
 from ..member import Member
 from ..orbit import Orbit
 from ..stepper import Walk, Wrapper, either
-from .error_control import CHANGE, SAFETY
+from .error_control import SAFETY
 from .guards import Crossing, Flags, Guards, Look, look
 
 #: A hair is a usual step times this power of the precision. The error that it leaves goes as its square or less.
 _HAIR = 0.4
 #: After so many tries for one surface the hair grows, since round-off may keep the tries from coming nearer.
 _PATIENCE = 5
-#: The first step is this short, since one that spans whole waves of a guard may look straight. Five tries make it 1.
-_FIRST_REACH = 1e-3
+#: A step that spans a whole wave of a guard may look straight, and one of a third doesn't. So the first step is this
+#: short, and the longest that the guards allow changes within these bounds.
+_FIRST_REACH, _CHANGE = 2.0**-10, (0.25, 2)
 
 
 class _Search(NamedTuple):
@@ -76,7 +77,7 @@ class Landing(Wrapper):
             met = lax.cond(after.stood & ~refused & seen.left.any(), meet, lambda: after)
             return either(refused, after.undone(walk), met).noting(self.search, search)
 
-        unhindered = (search.aim == jnp.inf) & (search.misses == 0) & (search.reach > self.usual(walk))
+        unhindered = (search.aim == jnp.inf) & (search.misses == 0) & (search.reach >= self.usual(walk))
         straight = seen.bend <= jnp.minimum(SAFETY * after.size / self.usual(after), 1) ** 4  # over the next step too
         in_the_clear = unhindered & (straight & ~seen.left & ~seen.grazed).all()
         return lax.cond(in_the_clear, lambda: after, closely)
@@ -94,8 +95,8 @@ class Landing(Wrapper):
         bend = jnp.where(after.stood & (size > short_enough), seen.bend, 0).max()
         bent = bend > 1
         # A guard's distance from a cubic goes as the fourth power of the step.
-        suits = size * jnp.clip(SAFETY / jnp.sqrt(jnp.sqrt(bend)), *CHANGE)
-        reach = jnp.where(suits < size * CHANGE[1], suits, jnp.maximum(reach, suits))
+        suits = size * jnp.clip(SAFETY / jnp.sqrt(jnp.sqrt(bend)), *_CHANGE)
+        reach = jnp.where(suits < size * _CHANGE[1], suits, jnp.maximum(reach, suits))
 
         passed = seen.left.any()
         landed = (jnp.where(seen.left, seen.since, 0).max() * size <= hair) | (size <= hair)

@@ -70,9 +70,11 @@ def test_a_crossing_just_before_a_functions_jump(angle, way):
 
 @pytest.mark.parametrize("way", WAYS)
 def test_a_surface_that_varies_far_faster_than_the_orbit(way):
-    free = jl.Hamiltonian(lambda q, p: p @ p / 2)
-    result = jl.section(free, [0, 1], 500, lambda z: jnp.sin(100 * z[0]), 0.3, **WAYS[way])
-    np.testing.assert_allclose(result.times, (np.arcsin(0.3) + 2 * np.pi * np.arange(500)) / 100, atol=1e-10)
+    """Up to eight waves in a given step."""
+    free, speeds = jl.Hamiltonian(lambda q, p: p @ p / 2), np.geomspace(1, 1000, 200)
+    result = jl.section(free, np.stack([0 * speeds, speeds], 1), 200, lambda z: jnp.sin(z[0]), 0.95, **WAYS[way])
+    phases = np.broadcast_to(np.arcsin(0.95) + 2 * np.pi * np.arange(200), (200, 200))
+    np.testing.assert_allclose(result.times * speeds[:, None], phases, atol=1e-7)
 
 
 @pytest.mark.parametrize("function", [lambda z: z[0], lambda z: jnp.sin(z[0])])
