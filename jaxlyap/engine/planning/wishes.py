@@ -49,6 +49,8 @@ class Scheme(NamedTuple):
 
     @classmethod
     def parse(cls, integrator: Any) -> "Scheme":
+        if isinstance(integrator, Scheme):
+            return integrator
         call = re.fullmatch(r"(\w+)\((.*)\)", integrator.replace(" ", "")) if isinstance(integrator, str) else None
         if call is None:
             return cls(integrator)

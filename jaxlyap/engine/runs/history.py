@@ -68,7 +68,7 @@ def record_history(
 
         return same_equations(run, found, start, skipped > 0, replay)
 
-    stages = run.journal.stages({"t": steps, "samples": samples}, suits)
+    stages = run.driver.journal.stages({"t": steps, "samples": samples}, suits)
     run.expect(skipped + steps)
     orbit = run.skip(probe, start, skipped)
     done, stops, records = 0, np.zeros(0, np.int64), dict[str, np.ndarray]()

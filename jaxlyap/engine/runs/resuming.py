@@ -14,6 +14,7 @@ from ...errors import warn
 from ...systems import Batch, System, freeze
 from ..identity import describe_equations
 from ..orbit import Orbit
+from ..planning.wishes import Scheme
 from ..storage.checkpoint import Checkpoint
 from ..storage.checkpoint_file import Index, read_index, read_leaves
 from ..storage.released import VERSION
@@ -41,14 +42,16 @@ def extensible_run(title: str, system: System, x0: ArrayLike, options: Mapping[s
 
 def _saved_steps(run: Run) -> dict[str, Any]:
     """The keywords that give the checkpoint's steps; none if the run has them, or is plainly another call."""
-    found = read_index(run.journal.path) if isinstance(run.journal, Checkpoint) and run.tol else None
+    journal = run.driver.journal
+    found = read_index(journal.path) if isinstance(journal, Checkpoint) and run.tol else None
     if found is None or any(found["call"].get(name) != run.settings[name] for name in ("system", "kind", "tol")):
         return {}
     steps = {name: found["call"][name] for name in found["chosen"] if name not in run.options}
     if all(run.settings[name] == value for name, value in steps.items()):
         return {}
-    if "integrator" in steps and "(" not in steps["integrator"] and run.equations.conserves_energy:
-        steps["integrator"] += f"(tol={run.tol})"  # so that an orbit for which they are too long is still handed over
+    if "integrator" in steps and run.equations.conserves_energy:
+        # With a tol, an orbit for which fixed steps are too long is still handed over.
+        steps["integrator"] = Scheme.parse(steps["integrator"])._replace(tol=run.tol)
     return steps | {"tol": run.tol, "k": run.k}
 
 
@@ -58,10 +61,11 @@ def same_equations(run: Run, found: Index, start: Orbit, transient: bool, replay
     The first records of its history are computed again, by `replay(orbit, count)`, and must agree. What doubt is left
     is warned of: the same JAX should have given the same digest, and a file may have no records to compare.
     """
-    assert isinstance(run.journal, Checkpoint)
+    journal = run.driver.journal
+    assert isinstance(journal, Checkpoint)
     if found["call"][VERSION] == "0.1.0" and _as_in_first_release(run).items() <= found["call"].items():
         return True
-    agrees = _history_agrees(run, run.journal, found, start, transient, replay)
+    agrees = _history_agrees(run, journal, found, start, transient, replay)
     if agrees is False:
         return False
     if _known_by_name(run.system):
@@ -72,7 +76,7 @@ def same_equations(run: Run, found: Index, start: Orbit, transient: bool, replay
     if same_jax or agrees is None:
         checked = "Its first records agree with these" if agrees else "It holds no records to test them by"
         warn(
-            f"The checkpoint {run.journal.path} was made by jaxlyap {found['call'][VERSION]} with JAX {found['jax']}, "
+            f"The checkpoint {journal.path} was made by jaxlyap {found['call'][VERSION]} with JAX {found['jax']}, "
             f"whose equations were traced differently. {checked}. The run goes on, and is right only if you haven't "
             "changed the equations."
         )

@@ -25,6 +25,7 @@ from .memmap import slabs
 #: It rises when an earlier release would misread a file. Releases 0.1 and 0.2 wrote format 1, which had no names.
 FORMAT = 2
 _INDEX = "jaxlyap-checkpoint.json"
+_PARTS = {"call": dict, "jax": str, "stages": list, "loops": dict}
 #: In a zip archive, the first member's name comes after this many bytes.
 _HEADER_BYTES = 30
 
@@ -69,9 +70,14 @@ def read_index(path: Path) -> Index | None:
         raise CheckpointError(f"{path} exists and isn't a checkpoint, so it is left alone. Give checkpoint a new name.")
     with _opened(path) as archive:
         index = json.loads(archive.read(_INDEX))
+        if not isinstance(index, dict) or not isinstance(index.get("format", 1), int):
+            raise zipfile.BadZipFile
+        known = index.get("format", 1) <= FORMAT
+        if known and not all(isinstance(index[name], kind) for name, kind in _PARTS.items()):
+            raise zipfile.BadZipFile
         if "format" not in index:
             return released.with_names(index) | {"format": FORMAT}
-    if index["format"] > FORMAT:
+    if not known:
         raise CheckpointError(
             f"The checkpoint {path} has format {index['format']}, but this release reads up to {FORMAT}, so it is left "
             "alone. Upgrade jaxlyap."
