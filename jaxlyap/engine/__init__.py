@@ -8,7 +8,7 @@ from .hardware.memory import check_fits, parse_bytes
 from .member import Member
 from .options import Options, Settings
 from .orbit import Orbit
-from .planning.wishes import Scheme
+from .planning.wishes import Recipe
 from .probe import Interval, Probe
 from .progress import Progress
 from .runs.entry import analysis
@@ -35,10 +35,10 @@ __all__ = [
     "Orbit",
     "Probe",
     "Progress",
+    "Recipe",
     "Rewinder",
     "Run",
     "Schedule",
-    "Scheme",
     "Series",
     "Settings",
     "Status",

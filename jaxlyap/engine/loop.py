@@ -11,7 +11,7 @@ from ..arrays import AnyArray, Flag, Integer, Parameters, Records, Scalar, Trian
 from ..tracing import Count, repeat
 from . import checks
 from .member import Member, Setup
-from .orbit import Growth, Orbit
+from .orbit import Orbit, PerVector
 from .plan import Plan
 from .probe import Interval, Probe
 from .status import UNFINISHED, Status, failing
@@ -26,7 +26,7 @@ class Leg(NamedTuple):
     """Where some steps and their QR ended; what they added to the growth; and their R."""
 
     walk: Walk
-    gain: Growth
+    gain: PerVector
     r: Triangle
 
 

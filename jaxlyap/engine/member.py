@@ -123,6 +123,14 @@ class Setup(eqx.Module):
         growth, energy = each(np.zeros(basis.shape[-1])), Energy(*[each(0, x.dtype)] * 5)
         return Orbit(x, basis, growth, steps, each(0, np.int32), energy, memo, pace, watch)
 
+    def start_like(self, other: Orbit, x: PerMember, basis: PerMember) -> Orbit:
+        """`start`, with what else the `other` ensemble's kernel carries, such as a fallback's notes."""
+        fresh = self.start(x, basis)
+        if other.pace is None:
+            return fresh
+        pace = fresh.pace or other.pace
+        return fresh._replace(pace=pace._replace(notes=other.pace.notes | pace.notes))
+
 
 @jax.jit
 def _prepared(integrator: Integrator, system: Frozen, parameters: Parameters, dt: Scalar) -> PyTree:

@@ -8,7 +8,7 @@ from jaxtyping import Float, PyTree
 
 from ..arrays import AnyArray, Flag, Integer, Scalar, State, Vectors
 
-Growth = Float[AnyArray, " k"]
+PerVector = Float[AnyArray, " k"]
 #: A number for each of some surfaces.
 Modes = Float[AnyArray, " surfaces"]
 
@@ -64,7 +64,7 @@ class Orbit(NamedTuple):
     #: Orthonormal tangent vectors.
     basis: Vectors
     #: The sum of the logarithms of R's diagonal.
-    growth: Growth
+    growth: PerVector
     #: The time since `t0`, in units of `dt`. It stands still once the orbit has failed or is done.
     steps: Integer
     status: Integer

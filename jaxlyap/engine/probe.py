@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 
 from ..arrays import Flag, Integer, Records, Scalar, Triangle
 from ..tracing import Count
-from .orbit import Growth, Orbit
+from .orbit import Orbit, PerVector
 
 if TYPE_CHECKING:
     from .member import Member
@@ -21,7 +21,7 @@ class Interval(NamedTuple):
     steps: Count
     r: Triangle
     #: What it added to the growth: the logarithms of R's diagonal, or -inf where a map's slope was zero.
-    gain: Growth = None
+    gain: PerVector = None
 
 
 class _Pausable(eqx.Module):

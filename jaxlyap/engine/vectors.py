@@ -9,7 +9,7 @@ from ..arrays import Flag, Triangle, Vectors
 from ..linalg import SMALL, diagonal, orthonormalise
 from ..systems import Map
 from .member import Member
-from .orbit import Growth
+from .orbit import PerVector
 
 
 class Factors(NamedTuple):
@@ -17,7 +17,7 @@ class Factors(NamedTuple):
 
     q: Vectors
     r: Triangle
-    logs: Growth
+    logs: PerVector
     independent: Flag
 
 
@@ -52,7 +52,7 @@ def qr(member: Member, w: Vectors, single: Flag = False) -> Factors:
     return Factors(q, r, logs.astype(float), independent | (single & (sizes < jnp.inf).all()))
 
 
-def _column_sizes(member: Member, w: Vectors, q: Vectors, r: Triangle) -> Growth:
+def _column_sizes(member: Member, w: Vectors, q: Vectors, r: Triangle) -> PerVector:
     """The vectors' sizes before the QR, in the components' own units where those are known."""
     if member.setup.scales is not None:
         scales = member.setup.scales[:, None]

@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from ...arguments import is_traced, real_array, whole
 from ...arrays import AnyArray, Integer, PerMember
-from ...engine import Options, Orbit, Run, Scheme, Status, analysis, inside_jit
+from ...engine import Options, Orbit, Recipe, Run, Status, analysis, inside_jit
 from ...linalg import Cycle, Graded, eigen
 from ...precision import resolve_dtype, widest_float
 from ...systems import Delay, Hamiltonian, Map, System
@@ -120,11 +120,11 @@ def _guesses(system: System, x0: Any, arrays: Any, options: Options, *, along: b
 
 def _options(system: System, options: Options) -> Options:
     """A model's `dt` suits its averages, and may not suit the places that a search visits."""
-    options, scheme = options | {"key": 0}, Scheme.parse(options.get("integrator"))
+    options, recipe = options | {"key": 0}, Recipe.parse(options.get("integrator"))
     if not isinstance(system, System) or system.kind is Map or system.has_linear_part:
         return options
-    has_steps = options.get("dt") is not None or (scheme.name is not None and system.dt is not None)
-    if has_steps or options.get("tol") is not None or scheme.tol is not None:
+    has_steps = options.get("dt") is not None or (recipe.name is not None and system.dt is not None)
+    if has_steps or options.get("tol") is not None or recipe.tol is not None:
         return options
     return options | {"tol": _TOLERANCES[resolve_dtype(options.get("dtype")).itemsize]}
 

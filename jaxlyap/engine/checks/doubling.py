@@ -43,10 +43,7 @@ def _step_errors(run: Runner, setup: Setup, members: np.ndarray, start: Orbit, e
     Chaos within an interval inflates that. So where it is large, the largest error of one step takes its place.
     """
     start, end = jax.tree.map(lambda leaf: leaf[members], (start, end))
-    fresh = setup.start(end.watch.x, end.basis, start.memo)
-    if end.pace is not None:  # the kernel carries a fallback's notes too, unused
-        pace = fresh.pace or end.pace
-        fresh = fresh._replace(pace=pace._replace(notes=end.pace.notes | pace.notes))
+    fresh = setup.start_like(end, end.watch.x, end.basis)._replace(memo=start.memo)
     orbit, steps = fresh._replace(steps=end.watch.steps, energy=end.energy), min(steps, _MOST_STEPS)
     sizes = _sizes(setup, end.watch.peak)
     errors = _compare(run, setup, members, orbit, steps, sizes)[1]

@@ -4,15 +4,17 @@ import functools
 import traceback
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
 from ...arguments import is_traced
+from ...arrays import Integer, Parameters, PerMember, Scalar
 from ...errors import LyapunovWarning
 from ...tracing import over_batch
 from ..hardware.primitive import over_members
@@ -23,38 +25,37 @@ from ..plan import Plan
 from ..probe import Probe
 from ..status import Status
 
-#: The logarithm of the growth of a tangent vector beyond which a derivative is warned of.
+#: The logarithm of the growth of a tangent vector beyond which a derivative is warned of: a factor of 3e6.
 HORIZON = 15
 #: Python's record of the warnings already given, so that a loop doesn't repeat them.
 _SHOWN: dict[Any, Any] = {}
 
 
-def watched(setup: Setup, parameters: list[Any], before: Orbit, after: Orbit, interval: int) -> Orbit:
+class _Stretch(NamedTuple):
+    """An ensemble before and after some steps."""
+
+    setup: Setup
+    parameters: Parameters
+    before: Orbit
+    after: Orbit
+
+
+def watched(setup: Setup, parameters: Parameters, before: Orbit, after: Orbit, interval: int) -> Orbit:
     """`after`, which checks how far errors have grown since `before` if it is ever differentiated."""
-    ends = before._replace(memo=None), after._replace(memo=None)
-    return after._replace(x=_watch(interval, after.x, lax.stop_gradient((setup, parameters, *ends))))
+    stretch = _Stretch(setup, parameters, before._replace(memo=None), after._replace(memo=None))
+    return after._replace(x=_watch(interval, after.x, lax.stop_gradient(stretch)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _watch(interval: int, x: Any, run: Any) -> Any:
+def _watch(interval: int, x: PerMember, stretch: _Stretch) -> PerMember:
     return x
 
 
 @_watch.defjvp
-def _watch_jvp(interval: int, primals: Any, tangents: Any) -> Any:
-    x, (setup, parameters, before, after) = primals
-    if after.growth.size:
-        growth = (after.growth - before.growth).max(-1)
-    else:
-        vector = np.random.default_rng(0).normal(size=(x.shape[-1], 1))
-        basis = np.broadcast_to(vector / np.linalg.norm(vector), (*x.shape, 1)).astype(x.dtype)
-        start = before._replace(basis=basis, growth=np.zeros((len(x), 1), before.growth.dtype))
-        if before.pace is not None:  # with fresh notes, so that nothing halts it
-            notes = before.pace.notes | getattr(setup.start(x, basis).pace, "notes", {})
-            start = start._replace(pace=before.pace._replace(notes=notes))
-        own = parameters, start, after.steps - before.steps
-        growth = over_members(_growth, (setup, np.asarray(interval, after.steps.dtype)), own)[0]
-    growth = jnp.where((after.status == Status.OK.value) & (growth > 0), growth, 0)
+def _watch_jvp(interval: int, primals: tuple[PerMember, _Stretch], tangents: PyTree) -> tuple[PerMember, PerMember]:
+    x, stretch = primals
+    growth = _largest_growth(stretch, interval)
+    growth = jnp.where((stretch.after.status == Status.OK.value) & (growth > 0), growth, 0)
     largest = over_batch(growth, lambda values: values.max(initial=0))  # so that a batch warns once
     warn = functools.partial(_warn, *_users_line())
     if is_traced(largest):
@@ -64,8 +65,19 @@ def _watch_jvp(interval: int, primals: Any, tangents: Any) -> Any:
     return x, tangents[0]
 
 
-def _growth(plan: Plan, shared: Any, own: Any) -> Any:
-    """The growth of one vector over the steps of a run that had none."""
+def _largest_growth(stretch: _Stretch, interval: int) -> PerMember:
+    """That of the orbits' own vectors. If they have none, their steps are taken again with one."""
+    setup, parameters, before, after = stretch
+    if after.growth.size:
+        return (after.growth - before.growth).max(-1)
+    vector = np.random.default_rng(0).normal(size=(before.x.shape[-1], 1))
+    basis = np.broadcast_to(vector / np.linalg.norm(vector), (*before.x.shape, 1)).astype(before.x.dtype)
+    start = setup.start_like(before, before.x, basis)._replace(steps=before.steps, energy=before.energy)
+    own = parameters, start, after.steps - before.steps
+    return over_members(_growth, (setup, np.asarray(interval, after.steps.dtype)), own)[0]
+
+
+def _growth(plan: Plan, shared: tuple[Setup, Integer], own: tuple[Parameters, Orbit, Integer]) -> Scalar:
     (setup, interval), (parameters, orbit, steps) = shared, own
     rest = steps % interval
     rows = jnp.stack([steps // interval, jnp.sign(rest)]), jnp.stack([interval, rest])
@@ -80,7 +92,7 @@ def _users_line() -> tuple[str, int]:
     return __file__, 0
 
 
-def _warn(file: str, line: int, growth: Any) -> None:
+def _warn(file: str, line: int, growth: Scalar) -> None:
     warnings.warn_explicit(
         f"A run was differentiated over {float(growth):.0f} Lyapunov times. In chaos such a derivative grows like "
         "exp(λt), and says nothing about long-time averages. Take a shorter run, or use jl.sensitivity.",

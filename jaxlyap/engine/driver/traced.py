@@ -1,16 +1,18 @@
 """Run the loop under `jit`, `vmap` or `grad`, as one pure program."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
+from ...arrays import AnyArray, Integer, Parameters, Records
 from ..hardware.primitive import over_members
-from ..loop import run_rows
+from ..loop import Rows, run_rows
 from ..member import Setup
 from ..orbit import Orbit
 from ..plan import Plan
@@ -19,23 +21,23 @@ from ..schedule import Schedule
 from ..status import UNFINISHED, Status
 from .horizon import watched
 
+Shared = tuple[Setup, Probe, Rows]
+
 
 def advance(
-    setup: Setup, parameters: list[Any], probe: Probe, orbit: Orbit, schedule: Schedule, stops: dict[str, np.ndarray]
-) -> tuple[Orbit, dict[str, Any], str]:
+    setup: Setup, parameters: Parameters, probe: Probe, orbit: Orbit, schedule: Schedule, stops: dict[str, np.ndarray]
+) -> tuple[Orbit, Records, str]:
     """As `Waves.run`. Also returns the name of the back end."""
     # Reverse mode keeps the orbit at the start of each row, and of each interval of one row at a time.
-    longest = max(1, schedule.intervals.max(initial=1) if setup.halts else math.isqrt(schedule.intervals.sum()))
-    intervals, steps, ends = _cut(schedule, longest)
+    longest = schedule.intervals.max(initial=1) if setup.halts else math.isqrt(schedule.intervals.sum())
+    intervals, steps, ends = _cut(schedule, max(1, longest))
+    rows = intervals.astype(orbit.steps.dtype), steps.astype(orbit.steps.dtype)
+    bounds = int(intervals.max(initial=1)), int(steps.max(initial=1))
     (after, records), backend = over_members(
-        _rows,
-        (setup, probe, (intervals.astype(orbit.steps.dtype), steps.astype(orbit.steps.dtype))),
-        (parameters, orbit),
-        bounds=(int(intervals.max(initial=1)), int(steps.max(initial=1))),
-        uneven=setup.stepper.varies,
+        _rows, (setup, probe, rows), (parameters, orbit), bounds=bounds, uneven=setup.stepper.varies
     )
-    after = watched(setup, parameters, orbit, after, int(steps.max(initial=1)))
-    return after, {name: values[:, ends[stops.get(name, schedule.stops)]] for name, values in records.items()}, backend
+    kept = {name: values[:, ends[stops.get(name, schedule.stops)]] for name, values in records.items()}
+    return watched(setup, parameters, orbit, after, bounds[1]), kept, backend
 
 
 def _cut(schedule: Schedule, longest: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -47,16 +49,26 @@ def _cut(schedule: Schedule, longest: int) -> tuple[np.ndarray, np.ndarray, np.n
     return intervals, np.repeat(schedule.steps, pieces), ends
 
 
-def _rows(plan: Plan, shared: Any, own: Any) -> tuple[Orbit, Any]:
+def _rows(plan: Plan, shared: Shared, own: tuple[Parameters, Orbit]) -> tuple[Orbit, Records]:
     if not plan.bounded:
         return run_rows(plan, shared, own)[:2]
     (setup, probe, rows), (parameters, orbit) = shared, own
-    return lax.scan(lambda orbit, work: _guarded_row((setup, probe, work, parameters, orbit), plan=plan), orbit, rows)
+    return lax.scan(lambda orbit, row: _guarded_row(_Row(setup, probe, row, parameters, orbit), plan=plan), orbit, rows)
 
 
-def _row(given: Any, *, plan: Plan) -> tuple[Orbit, Any]:
-    setup, probe, work, parameters, orbit = given
-    orbit, records, _ = run_rows(plan, (setup, probe, tuple(n[None] for n in work)), (parameters, orbit))
+class _Row(NamedTuple):
+    """One member at the start of a row, whose `work` is its intervals and their steps."""
+
+    setup: Setup
+    probe: Probe
+    work: tuple[Integer, Integer]
+    parameters: Parameters
+    orbit: Orbit
+
+
+def _row(row: _Row, *, plan: Plan) -> tuple[Orbit, Records]:
+    rows = row.work[0][None], row.work[1][None]
+    orbit, records, _ = run_rows(plan, (row.setup, row.probe, rows), (row.parameters, row.orbit))
     return orbit, jax.tree.map(lambda leaf: leaf[0], records)
 
 
@@ -64,18 +76,19 @@ _guarded_row = eqx.filter_custom_jvp(_row)
 
 
 @_guarded_row.def_jvp
-def _guarded_row_jvp(primals: Any, tangents: Any, *, plan: Plan) -> Any:
+def _guarded_row_jvp(primals: tuple[_Row], tangents: PyTree, *, plan: Plan) -> tuple[PyTree, PyTree]:
     """No derivative passes through a row that fails. Its NaN would reach the parameters that all members share.
 
     That is wanted only if the row took more steps than reverse mode can follow, since its orbit hasn't failed.
     """
-    out = _guarded_row(*primals, plan=plan)
-    status = out[0].status
+    (row,) = primals
+    orbit, records = _guarded_row(row, plan=plan)
 
-    def only_if_ok(tree: Any) -> Any:
-        tree = jax.tree.map(lambda leaf: jnp.where(status == Status.OK.value, leaf, 0), tree)
-        if not primals[0][0].stepper.varies:
-            return tree
-        return jax.tree.map(lambda leaf: leaf * jnp.where(status == UNFINISHED, np.nan, 1).astype(leaf.dtype), tree)
+    def only_if_ok(tangent: AnyArray) -> AnyArray:
+        tangent = jnp.where(orbit.status == Status.OK.value, tangent, 0)
+        if not row.setup.stepper.varies:
+            return tangent
+        return tangent * jnp.where(orbit.status == UNFINISHED, np.nan, 1).astype(tangent.dtype)
 
-    return out, only_if_ok(eqx.filter_jvp(_row, primals, only_if_ok(tangents), plan=plan)[1])
+    _, pushed = eqx.filter_jvp(_row, primals, jax.tree.map(only_if_ok, tangents), plan=plan)
+    return (orbit, records), jax.tree.map(only_if_ok, pushed)

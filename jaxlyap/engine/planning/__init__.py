@@ -43,7 +43,7 @@ def pose(ensemble: Ensemble, request: Request) -> Problem:
             check_has_past(ensemble.title, starts)
         wishes = read_wishes(ensemble.system, ensemble.equations, ensemble.options, request)
         facts = find_facts(starts, wishes, request)
-        setup, clock, schemes = steps = decide(facts, wishes, request)
+        setup, clock, recipes = steps = decide(facts, wishes, request)
         if wishes.tol and (advice := stiffness(facts.pilot, wishes.tol, facts.jumps, facts.longest, request.duration)):
             warn(advice)
 
@@ -66,7 +66,7 @@ def pose(ensemble: Ensemble, request: Request) -> Problem:
             interval=times.nearest(clock.tau / abs(clock.dt)),
             spacing=times.nearest(clock.spacing / abs(clock.dt)),
             tol=wishes.tol,
-            schemes=schemes,
+            recipes=recipes,
             resolved=resolved,
             complaints=tuple(complaints(steps, facts, vectors=request.vectors, traced=request.traced)),
             part=Part(0, 1, 0, ensemble.size, "", ensemble.shape),

@@ -18,7 +18,7 @@ from ..steppers import ErrorControl, Fixed, InLegs
 from . import times
 from .facts import Facts
 from .tuning import tune, tune_exponential, tune_named
-from .wishes import Request, Scheme, Wishes
+from .wishes import Recipe, Request, Wishes
 
 #: An orbit fails if it needs a step shorter than this many `dt`, which is past what a float64 clock can tell.
 _SHORTEST = 1e-18
@@ -52,7 +52,7 @@ class Steps(NamedTuple):
     setup: Setup
     clock: Clock
     #: What `integrator=` takes to repeat the run: as it is set up, and if its fallback was needed.
-    schemes: tuple[Scheme, Scheme]
+    recipes: tuple[Recipe, Recipe]
 
 
 def decide(facts: Facts, wishes: Wishes, request: Request) -> Steps:
@@ -70,7 +70,7 @@ def decide(facts: Facts, wishes: Wishes, request: Request) -> Steps:
         and not setup.stepper.varies
     ):
         setup = setup.ready(facts.starts.only(0).parameters)
-    return Steps(setup, clock, _schemes(setup, facts, wishes))
+    return Steps(setup, clock, _recipes(setup, facts, wishes))
 
 
 def _iterations(facts: Facts, wishes: Wishes, request: Request) -> Clock | None:
@@ -107,7 +107,7 @@ def _given(facts: Facts, wishes: Wishes, request: Request) -> Clock | None:
 
 def _named_fixed(facts: Facts, wishes: Wishes, request: Request) -> Clock | None:
     """The user named an integrator that can't estimate its error, so a trial finds its step."""
-    if wishes.scheme.name is None or facts.integrator.estimates:
+    if wishes.recipe.name is None or facts.integrator.estimates:
         return None
     if request.traced:
         raise ValueError(_HIDDEN)
@@ -120,7 +120,7 @@ def _named_fixed(facts: Facts, wishes: Wishes, request: Request) -> Clock | None
 def _symplectic(facts: Facts, wishes: Wishes, request: Request) -> Clock | None:
     """H splits, is smooth and has an even time scale, and a trial finds fixed steps that are cheap enough."""
     pilot, smooth = facts.pilot, not (facts.has_jumps or facts.jumps.narrow)
-    if wishes.scheme.name or request.searched or not (smooth and pilot.balanced and pilot.unevenness < _MOST_UNEVEN):
+    if wishes.recipe.name or request.searched or not (smooth and pilot.balanced and pilot.unevenness < _MOST_UNEVEN):
         return None
     tau, spacing = _time_scales(facts, wishes, request)
     span = times.common_span(_lengths(request, tau, spacing), tau, most_parts=4)
@@ -134,7 +134,7 @@ def _controlled(facts: Facts, wishes: Wishes, request: Request) -> Clock:
     tau, spacing = _time_scales(facts, wishes, request)
     span, step = times.common_span(_lengths(request, tau, spacing), tau, most_parts=1000), facts.pilot.step
     parts = 10 ** max(1, math.ceil(math.log10(span / step))) if step < math.inf else 100
-    integrator = facts.integrator if wishes.scheme.name else controlled(facts.starts.system)
+    integrator = facts.integrator if wishes.recipe.name else controlled(facts.starts.system)
     return Clock(integrator, span / parts, tau, spacing)
 
 
@@ -143,25 +143,25 @@ _CLOCKS = (_iterations, _exponential, _given, _named_fixed, _symplectic, _contro
 
 def _stepper(clock: Clock, facts: Facts, wishes: Wishes, request: Request) -> Setup:
     """The setup, with its stepper and any fallback. Under a transform, one program can't hand an orbit to another."""
-    system, scheme, traced = facts.starts.system, wishes.scheme, request.traced
+    system, recipe, traced = facts.starts.system, wishes.recipe, request.traced
     checks = facts.doubtful and not traced
     fixed = Setup(system, clock.integrator, wide(clock.dt), wide(facts.starts.t0), Fixed(), checks_jacobian=checks)
     if system.kind is Map:
         return fixed.replace(watches=checks)
     fixed = fixed.replace(watches=not traced)
-    is_our_choice = wishes.dt is None and scheme.name is None and not isinstance(clock.integrator, Exponential)
-    keeps_tol = is_our_choice or scheme.tol is not None
+    is_our_choice = wishes.dt is None and recipe.name is None and not isinstance(clock.integrator, Exponential)
+    keeps_tol = is_our_choice or recipe.tol is not None
 
     if wishes.tol and clock.integrator.estimates:
         return fixed.replace(stepper=_error_control(clock, facts, wishes), watches=True)
     if keeps_tol and traced:
         return fixed.replace(integrator=controlled(system), stepper=_error_control(clock, facts, wishes), watches=True)
-    if facts.has_jumps or (scheme.auto_qr and traced):
+    if facts.has_jumps or (recipe.auto_qr and traced):
         return fixed.replace(stepper=facts.jumps.landing(InLegs(Fixed()), kinks=False))
     if keeps_tol:
         limit = np.asarray(_LIMIT * _tol(wishes) + 1e4 * np.finfo(system.state.dtype).eps, system.state.dtype)
         return fixed.replace(fallback=Fallback(controlled(system), _error_control(clock, facts, wishes)), limit=limit)
-    if not traced and (scheme.auto_qr or not wishes.tau_given):
+    if not traced and (recipe.auto_qr or not wishes.tau_given):
         return fixed.replace(fallback=Fallback(clock.integrator, facts.jumps.landing(InLegs(Fixed()), kinks=False)))
     return fixed
 
@@ -171,8 +171,8 @@ def _error_control(clock: Clock, facts: Facts, wishes: Wishes) -> Stepper:
     return facts.jumps.landing(ErrorControl(tol, wide(_SHORTEST), wide(facts.longest / abs(clock.dt))), kinks=True)
 
 
-def _schemes(setup: Setup, facts: Facts, wishes: Wishes) -> tuple[Scheme, Scheme]:
-    plain = Scheme("map" if setup.system.kind is Map else setup.integrator.name)
+def _recipes(setup: Setup, facts: Facts, wishes: Wishes) -> tuple[Recipe, Recipe]:
+    plain = Recipe("map" if setup.system.kind is Map else setup.integrator.name)
     with_tol = plain._replace(tol=wishes.tol, max_step=facts.longest if facts.longest < math.inf else None)
     if setup.adaptive:
         return with_tol, with_tol

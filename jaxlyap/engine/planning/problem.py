@@ -24,7 +24,7 @@ from ..stepper import Stepper
 from .basis import gaussian
 from .ensemble import Ensemble
 from .facts.reversal import check_reversible
-from .wishes import Scheme
+from .wishes import Recipe
 
 #: A float32 sum of this many terms is still right to a few parts in a thousand.
 _MOST_SUMMED_IN_FLOAT32 = 2**17
@@ -42,7 +42,7 @@ class Problem(Ensemble):
     spacing: int
     tol: float | None
     #: What `integrator=` takes to repeat the run: as it is set up, and if its fallback was needed.
-    schemes: tuple[Scheme, Scheme]
+    recipes: tuple[Recipe, Recipe]
     #: The most vectors that the steps can follow.
     resolved: int
     #: What to warn of.

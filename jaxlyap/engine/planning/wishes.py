@@ -36,7 +36,7 @@ class Request(NamedTuple):
     traced: bool
 
 
-class Scheme(NamedTuple):
+class Recipe(NamedTuple):
     """The keyword `integrator`, taken apart. Settings keep it as text, such as "gbs10(tol=1e-09)"."""
 
     #: A scheme's name, a Diffrax solver, or None for the default.
@@ -48,8 +48,8 @@ class Scheme(NamedTuple):
     auto_qr: bool = False
 
     @classmethod
-    def parse(cls, integrator: Any) -> "Scheme":
-        if isinstance(integrator, Scheme):
+    def parse(cls, integrator: Any) -> "Recipe":
+        if isinstance(integrator, Recipe):
             return integrator
         call = re.fullmatch(r"(\w+)\((.*)\)", integrator.replace(" ", "")) if isinstance(integrator, str) else None
         if call is None:
@@ -76,7 +76,7 @@ class Scheme(NamedTuple):
 class Wishes(NamedTuple):
     """The user's keywords, or else the model's own. None is for what is left to be chosen."""
 
-    scheme: Scheme
+    recipe: Recipe
     dt: float | None
     #: None only if there is a `dt`.
     tol: float | None
@@ -90,25 +90,25 @@ def read_wishes(system: System, equations: Frozen, options: Mapping[str, Any], r
     """Check the keywords that bear on the steps."""
     tau = options.get("tau", system.tau)
     tau = None if tau is None else positive(tau, "tau")
-    scheme, given = Scheme.parse(options.get("integrator")), ("dt" in options, "tau" in options)
+    recipe, given = Recipe.parse(options.get("integrator")), ("dt" in options, "tau" in options)
     if equations.kind is Map:
         dt = -1.0 if request.backward else 1.0
         if "tol" in options or number(options.get("dt", 1), "dt") not in (1, dt):
             raise ValueError(
                 f"{system.name} is a map: it goes forwards, an iteration at a time, and takes no dt or tol."
             )
-        return Wishes(scheme, dt, None, tau, *given)
+        return Wishes(recipe, dt, None, tau, *given)
 
-    if "dt" in options and "tol" in options and scheme.name is None:
+    if "dt" in options and "tol" in options and recipe.name is None:
         raise ValueError("Give dt or tol, not both: without dt, the steps are chosen to meet tol.")
-    tol = options.get("tol", scheme.tol)
+    tol = options.get("tol", recipe.tol)
     dt = options.get("dt", system.dt if tol is None else None)
     if dt is not None:
         dt = _checked_dt(dt, equations)
     elif tol is None:
         tol = TOLERANCES[equations.state.dtype.itemsize]
         tol = max(tol, _HISTORY_TOLERANCE) if equations.points else tol
-    return Wishes(scheme, dt, None if tol is None else _checked_tol(tol, equations.state.dtype), tau, *given)
+    return Wishes(recipe, dt, None if tol is None else _checked_tol(tol, equations.state.dtype), tau, *given)
 
 
 def _checked_dt(dt: float, equations: Frozen) -> float:

@@ -14,7 +14,7 @@ from ...errors import warn
 from ...systems import Batch, System, freeze
 from ..identity import describe_equations
 from ..orbit import Orbit
-from ..planning.wishes import Scheme
+from ..planning.wishes import Recipe
 from ..storage.checkpoint import Checkpoint
 from ..storage.checkpoint_file import Index, read_index, read_leaves
 from ..storage.released import VERSION
@@ -51,7 +51,7 @@ def _saved_steps(run: Run) -> dict[str, Any]:
         return {}
     if "integrator" in steps and run.equations.conserves_energy:
         # With a tol, an orbit for which fixed steps are too long is still handed over.
-        steps["integrator"] = Scheme.parse(steps["integrator"])._replace(tol=run.tol)
+        steps["integrator"] = Recipe.parse(steps["integrator"])._replace(tol=run.tol)
     return steps | {"tol": run.tol, "k": run.k}
 
 

@@ -155,8 +155,8 @@ class Run(Problem):
     def final_settings(self, orbit: Orbit) -> Settings:
         """The settings that repeat the run which ended in this ensemble, and what ran it."""
         as_set_up = self.setup.fallback is None or self.everywhere(not self.setup.has_handed_over(orbit).any())
-        scheme = self.schemes[0] if as_set_up else self.schemes[1]
-        return Settings(self.settings | {"integrator": str(scheme), "backend": "+".join(sorted(self.driver.backends))})
+        recipe = self.recipes[0] if as_set_up else self.recipes[1]
+        return Settings(self.settings | {"integrator": str(recipe), "backend": "+".join(sorted(self.driver.backends))})
 
     def _identify(self) -> dict[str, Any]:
         inputs = describe_inputs(self.system, self.setup, self.x0, self.basis)
@@ -189,7 +189,7 @@ def _settings(problem: Problem) -> dict[str, Any]:
         "coordinates": system.coordinates,
         "swept": system.swept,
         "wrap": problem.equations.wrap,
-        "integrator": str(problem.schemes[0]),
+        "integrator": str(problem.recipes[0]),
         "dt": problem.dt,
         "tol": problem.tol,
         "tau": problem.length(problem.interval),

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxlyap as jl
-from jaxlyap.engine import Run, Scheme
+from jaxlyap.engine import Recipe, Run
 from jaxlyap.engine.planning import pose, request_of
 from jaxlyap.engine.planning.ensemble import gather
 
@@ -60,12 +60,12 @@ def test_a_problem_is_frozen():
 
 
 @pytest.mark.parametrize(
-    ("text", "scheme"),
+    ("text", "recipe"),
     [
-        ("rk4", Scheme("rk4")),
-        ("gbs10(tol=1e-09, max_step=0.25)", Scheme("gbs10", 1e-9, 0.25)),
-        ("dop853(qr=auto)", Scheme("dop853", auto_qr=True)),
+        ("rk4", Recipe("rk4")),
+        ("gbs10(tol=1e-09, max_step=0.25)", Recipe("gbs10", 1e-9, 0.25)),
+        ("dop853(qr=auto)", Recipe("dop853", auto_qr=True)),
     ],
 )
-def test_a_scheme_is_read_and_written(text, scheme):
-    assert (Scheme.parse(text), str(scheme)) == (scheme, text)
+def test_a_recipe_is_read_and_written(text, recipe):
+    assert (Recipe.parse(text), str(recipe)) == (recipe, text)

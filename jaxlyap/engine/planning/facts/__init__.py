@@ -39,9 +39,9 @@ class Facts(NamedTuple):
 
 def find_facts(starts: Starts, wishes: Wishes, request: Request) -> Facts:
     """Look at the system, and fly a pilot if the wishes leave cause to."""
-    system, scheme = starts.system, wishes.scheme
+    system, recipe = starts.system, wishes.recipe
     damping = find_damping(starts, request.k) if system.parts else None
-    integrator = choose(system, scheme.name, damping.modes if damping else None)
+    integrator = choose(system, recipe.name, damping.modes if damping else None)
     facts = Facts(starts, integrator, is_doubtful(system.outline()), damping, math.inf, Pilot(), Jumps())
     if system.kind is Map:
         return facts
@@ -49,11 +49,11 @@ def find_facts(starts: Starts, wishes: Wishes, request: Request) -> Facts:
     backward = request.backward or (wishes.dt or 1) < 0
     few, duration = starts.spread(), -request.duration if backward else request.duration
     facts = facts._replace(jumps=find_jumps(few, duration))
-    if scheme.max_step or system.driven:
-        facts = facts._replace(longest=scheme.max_step or longest_step(few, duration))
+    if recipe.max_step or system.driven:
+        facts = facts._replace(longest=recipe.max_step or longest_step(few, duration))
 
     # An exponential step is chosen by a trial, which needs values and smooth equations.
-    is_chosen = isinstance(integrator, Exponential) and wishes.dt is None and scheme.name is None
+    is_chosen = isinstance(integrator, Exponential) and wishes.dt is None and recipe.name is None
     if is_chosen and (facts.has_jumps or is_traced(starts.revealed())):
         facts = facts._replace(integrator=controlled(system))
 

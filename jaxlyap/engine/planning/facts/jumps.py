@@ -49,15 +49,16 @@ class Jumps(NamedTuple):
     unseen: tuple[float, int] | None = None
 
     def followed(self, *, kinks: bool) -> tuple[Followed, int]:
-        """The operations to follow, and their switches. `kinks` asks for a few that make no jump too."""
-        needed = self.jumps.any() or bool(self.narrow)
-        others = (needed or (kinks and not self.cuts.all())) and self.sizes.sum() <= _FEW
-        chosen = self.jumps | (others & ~self.fine)
-        mirrored = bool((self.jumps & ~self.continues).any())
+        """The operations to follow, and the number of their switches. `kinks` asks for a few that make no jump too."""
+        chosen = self.jumps
+        wants_all = self.jumps.any() or self.narrow or (kinks and not self.cuts.all())
+        if wants_all and self.sizes.sum() <= _FEW:
+            chosen = chosen | ~self.fine
         count = self.sizes[chosen].sum() + np.isin(self.tails, list(self.narrow)).sum()
-        groups, loose = (
-            frozenset(np.flatnonzero(flags).tolist()) for flags in (chosen, chosen & ~self.jumps & ~self.continues)
-        )
+        groups = frozenset(np.flatnonzero(chosen).tolist())
+        # A branch that has no value past its boundary is mirrored there if it must be held, and else left loose.
+        mirrored = bool((self.jumps & ~self.continues).any())
+        loose = frozenset(np.flatnonzero(chosen & ~self.jumps & ~self.continues).tolist())
         return Followed(groups, mirrored, self.narrow, loose), int(count)
 
     def landing(self, inner: Stepper, *, kinks: bool) -> Stepper:
@@ -179,9 +180,8 @@ def _sides(
         scale = jnp.maximum(least, jnp.abs(z))
         normal = jnp.where(jnp.isnan(slope), 0, slope * scale)
         normal /= jnp.abs(normal).max()
-        length = (guard - jnp.where(stairs, jnp.round(guard), 0)) / jnp.where(
-            normal == 0, 0, slope * scale * normal
-        ).sum()
+        miss = guard - jnp.where(stairs, jnp.round(guard), 0)
+        length = miss / jnp.where(normal == 0, 0, slope * scale * normal).sum()
         return i + 1, z - length * normal * scale, normal * scale, jnp.abs(length)
 
     z, least = jnp.append(x, t), jnp.append(size, time)
@@ -193,12 +193,8 @@ def _sides(
         value, found = switched(system.formula, arguments(point), Followed())
         beyond = switched(system.formula, arguments(point), Followed(), switches(z - offset * normal).modes)[0]
         field = system.right_side(point[:-1].astype(x.dtype), point[-1])
-        return (
-            field,
-            value,
-            mode_of(found.guards[place], stairs),
-            jnp.isfinite(beyond).all() | ~jnp.isfinite(value).all(),
-        )
+        continues = jnp.isfinite(beyond).all() | ~jnp.isfinite(value).all()
+        return field, value, mode_of(found.guards[place], stairs), continues
 
     # A kink's sides differ in proportion to their distance, and a jump's don't.
     field, value, mode, continues = lax.map(at, np.array([-1, 1, -1, 1]) * np.repeat([eps**0.45, eps**0.7], 2))
@@ -209,6 +205,5 @@ def _sides(
 
     reached = jnp.abs(mode[3] - mode[2]) >= 1
     fine = jnp.abs(mode[1] - mode[0]) > 1
-    return _Sides(
-        jumps(field), continues.all() | ~reached, fine, jumps(value) & (frozen.kind is Hamiltonian) & (normal[-1] == 0)
-    )
+    impulse = jumps(value) & (frozen.kind is Hamiltonian) & (normal[-1] == 0)
+    return _Sides(jumps(field), continues.all() | ~reached, fine, impulse)

@@ -1,12 +1,11 @@
 """Which systems can be run backwards."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ....arguments import is_traced
+from ....arrays import AnyArray, Flag, Parameters, PerMember, Scalar, State
 from ....backends import brief_jit
 from ....contexts import eagerly
 from ....integrators import preimage
@@ -18,7 +17,7 @@ _TRIED_MEMBERS, _TRIED_POINTS = 8, 4
 _DISTANCES = np.repeat([0, 0.01, 0.1, 0.3, 1, 3], 16)
 
 
-def check_reversible(title: str, system: Frozen, parameters: list[Any], x0: Any, t0: float) -> None:
+def check_reversible(title: str, system: Frozen, parameters: Parameters, x0: PerMember, t0: float) -> None:
     """Refuse a map, and a flow that changes volumes at or around its starts: its past leaves the attractor."""
     if system.kind is Hamiltonian:
         return
@@ -46,8 +45,8 @@ def check_reversible(title: str, system: Frozen, parameters: list[Any], x0: Any,
 
 
 @brief_jit
-def _diagonals(system: Frozen, parameters: list[Any], points: Any, t0: Any) -> Any:
-    def diagonal(own: list[Any], x: Any) -> Any:
+def _diagonals(system: Frozen, parameters: Parameters, points: AnyArray, t0: Scalar) -> AnyArray:
+    def diagonal(own: Parameters, x: State) -> State:
         return jnp.diagonal(jax.jacfwd(system.member(own).right_side)(x, t0))
 
     return jax.vmap(jax.vmap(diagonal), (None, 0))(parameters, points)
@@ -82,10 +81,10 @@ def check_has_past(title: str, starts: Starts) -> None:
 
 
 @brief_jit
-def _undone(system: Frozen, parameters: list[Any], points: Any, t: Any) -> Any:
+def _undone(system: Frozen, parameters: Parameters, points: AnyArray, t: Scalar) -> tuple[AnyArray, ...]:
     """For each point: whether it has an image, whether a state with that image was found, and if it is the same."""
 
-    def undone(own: list[Any], x: Any) -> Any:
+    def undone(own: Parameters, x: State) -> tuple[Flag, Flag, Flag]:
         member, x = system.member(own), system.wrapped(x)
         image = system.wrapped(member.right_side(x, t))
         back, found = preimage(member, t, image)
