@@ -20,13 +20,14 @@ from .runs.troubles import LARGE_ENERGY_ERROR, doubts, troubles
 from .schedule import Schedule, every, logarithmic
 from .status import Status
 from .stepper import Stepper, Walk, Wrapper, either
-from .steppers import Landing, Level, Ticks
+from .steppers import Guards, Landing, Level, Ticks
 from .storage.series import Series
 
 __all__ = [
     "HORIZON",
     "LARGE_ENERGY_ERROR",
     "USUAL_MEMORY",
+    "Guards",
     "Interval",
     "Landing",
     "Level",

@@ -79,9 +79,9 @@ class Setup(eqx.Module):
         return dataclasses.replace(self, prepared=prepared, prepared_for=parameters)
 
     def wrapping(self, wrap: Callable[[Stepper], Stepper]) -> "Setup":
-        """With one more layer round the innermost stepper, and round the fallback's."""
-        fallback = self.fallback and self.fallback._replace(stepper=self.fallback.stepper.wrapping(wrap))
-        return self.replace(stepper=self.stepper.wrapping(wrap), fallback=fallback)
+        """With `wrap(stepper)` in the place of its stepper, and of the fallback's."""
+        fallback = self.fallback and self.fallback._replace(stepper=wrap(self.fallback.stepper))
+        return self.replace(stepper=wrap(self.stepper), fallback=fallback)
 
     def handed_over(self) -> "Setup":
         """The setup with its fallback in charge, if it has one."""

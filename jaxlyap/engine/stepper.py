@@ -39,7 +39,7 @@ class Walk(NamedTuple):
     x: State
     #: The tangent vectors, as columns.
     w: Vectors
-    #: The whole `dt` since `t0`; those in the interval; and those left of it. Set `left` to 0 to end it early.
+    #: The whole `dt` since `t0`; those in the interval; and those left of it. A `left` of 0 ends it early.
     steps: Integer
     length: Integer
     left: Integer
@@ -112,6 +112,8 @@ class Stepper(eqx.Module):
     varies: ClassVar[bool] = True
     #: Whether it judges steps by their error.
     adaptive: ClassVar[bool] = False
+    #: Whether it is known never to flatten the tangent vectors, as a projection or a reset may.
+    keeps_rank: ClassVar[bool] = False
     #: Whether `halted` can hold. A row is then never cut into several calls, so keep each to a fraction of a second.
     halts: ClassVar[bool] = False
 
@@ -130,7 +132,7 @@ class Stepper(eqx.Module):
         return walk._replace(pace=lax.stop_gradient(walk.pace._replace(notes={}))._replace(notes=walk.pace.notes))
 
     def advance(self, member: "Member", walk: Walk) -> Walk:
-        """Go on until the vectors are due for their QR."""
+        """Go on until the vectors are due for their QR. Only the outermost stepper is asked."""
         return self.tries(member, walk, self.tries_in_leg(member))
 
     def tries(self, member: "Member", walk: Walk, most: int) -> Walk:
@@ -171,7 +173,7 @@ class Stepper(eqx.Module):
         """This stepper and those that it wraps, from the outside in."""
         return [self]
 
-    def wrapping(self, wrap: Callable[["Stepper"], "Stepper"]) -> "Stepper":
+    def with_innermost(self, wrap: Callable[["Stepper"], "Stepper"]) -> "Stepper":
         """The same layers, with `wrap(innermost)` in the place of the innermost."""
         return wrap(self)
 
@@ -181,7 +183,7 @@ class Stepper(eqx.Module):
 
 
 class Wrapper(Stepper):
-    """A stepper that leaves to its `inner` one whatever it doesn't do itself."""
+    """A stepper that leaves each try, and whatever else it doesn't do itself, to its `inner` one."""
 
     inner: Stepper
 
@@ -212,8 +214,8 @@ class Wrapper(Stepper):
     def layers(self) -> list[Stepper]:
         return [self, *self.inner.layers()]
 
-    def wrapping(self, wrap: Callable[[Stepper], Stepper]) -> Stepper:
-        return dataclasses.replace(self, inner=self.inner.wrapping(wrap))
+    def with_innermost(self, wrap: Callable[[Stepper], Stepper]) -> Stepper:
+        return dataclasses.replace(self, inner=self.inner.with_innermost(wrap))
 
     def followed(self) -> tuple[Followed, int]:
         return self.inner.followed()

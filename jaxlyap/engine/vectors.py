@@ -34,7 +34,9 @@ def qr(member: Member, w: Vectors, single: Flag = False) -> Factors:
     if setup.trusted is not None:
         spare = np.arange(len(r)) >= setup.trusted
         stretches = jnp.where(spare, jnp.maximum(stretches, limits.tiny**0.4), stretches)
-    if setup.adaptive:  # a few accurate steps can't align them
+    if setup.adaptive and all(
+        layer.keeps_rank for layer in setup.stepper.layers()
+    ):  # a few accurate steps can't align them
         finite = ((stretches > 0) & (stretches < jnp.inf)).all()
         return Factors(q, r, jnp.log(stretches).astype(float), finite)
 

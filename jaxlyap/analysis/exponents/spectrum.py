@@ -1,6 +1,7 @@
 """The Lyapunov spectrum, by the QR method of Benettin, Galgani, Giorgilli and Strelcyn (1980).
 
-The loop factors its k tangent vectors as QR after each interval. Exponent i is the mean rate of ln R[i, i].
+The loop factors its k tangent vectors as QR after each interval, or every few steps where those vary.
+Exponent i is the mean rate of ln R[i, i].
 """
 
 import functools

@@ -1,6 +1,7 @@
 """An ensemble with its steps: all that is to be computed, and nothing of how it is run."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Self
@@ -146,14 +147,15 @@ class Problem(Ensemble):
     # Related problems
 
     def wrapping(self, wrap: Callable[[Stepper], Stepper]) -> Self:
-        """With `wrap(stepper)` in the place of the stepper that takes the steps. Ask before `start`."""
+        """With `wrap(stepper)` in the place of the stepper, whichever that is. Ask before `start`."""
         return self.replace(setup=self.setup.wrapping(wrap))
 
     def with_shortest_step(self, share: float) -> Self:
         """In which an orbit stalls if the error asks for a step below this share of `dt`."""
         if not self.setup.adaptive:
             return self
-        return self.wrapping(lambda control: dataclasses.replace(control, shortest=wide(share)))  # type: ignore[call-arg]
+        bounded = functools.partial(dataclasses.replace, shortest=wide(share))
+        return self.wrapping(lambda stepper: stepper.with_innermost(bounded))
 
     def with_spare_vectors(self) -> Self:
         """For orbits with more vectors than `k`, of which only the first `k` have to stay accurate."""

@@ -51,9 +51,15 @@ def record_history(
 ) -> tuple[Orbit, np.ndarray, Records]:
     """Run a transient of `skipped` steps, and then `steps` more. Returns the ensemble, the stops, and their records.
 
-    `aim(orbit, done, total)` gives the probe, and the ensemble with its memo, for going on from `done` steps to
-    `total`. It is asked again for each call that extended the checkpoint. With `sparing`, a run whose QRs are dear
-    makes none for the records alone, and if it is short, repeats some records instead.
+    Usually that is one `run.skip` and one `run.advance`. A checkpoint that has been extended has a *stage* for each
+    call, and they are gone through in turn.
+
+    Args:
+        samples: how many records to make.
+        aim: `aim(orbit, done, total)` gives the probe, and the ensemble with its memo, for a stage that goes from
+            `done` steps after the transient to `total`.
+        sparing: whether a run with large QRs makes its records only where it orthonormalises anyway. Some of a short
+            run's then repeat.
     """
     probe, start = aim(orbit, 0, 1)
 

@@ -2,6 +2,7 @@
 
 from .error_control import ErrorControl
 from .fixed import Fixed, InLegs
+from .guards import Guards
 from .landing import Landing
 from .sections import Level, Section, Ticks
 from .singly import Singly, for_pausing
@@ -10,6 +11,7 @@ from .switching import Switching
 __all__ = [
     "ErrorControl",
     "Fixed",
+    "Guards",
     "InLegs",
     "Landing",
     "Level",

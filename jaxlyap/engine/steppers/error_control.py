@@ -32,6 +32,7 @@ class ErrorControl(Stepper):
     """Keeps a step only if the integrator's estimate of its error is small enough, and sizes the next by that."""
 
     adaptive: ClassVar[bool] = True
+    keeps_rank: ClassVar[bool] = True
 
     tol: Scalar
     #: An orbit that needs a step shorter than the first stalls. None is longer than the second.

@@ -16,6 +16,7 @@ from ...arrays import AnyArray, Flag, Scalar, State
 from ...tracing import mode_of
 from ..member import Member
 from ..orbit import Modes, generic
+from ..stepper import Walk
 
 Flags = Bool[AnyArray, " surfaces"]
 
@@ -27,12 +28,16 @@ _NEAR = 0.02
 
 
 class Guards(NamedTuple):
-    """The guards over one step. `member` has the equations that hold in it, and `values` takes a state and a clock."""
+    """The guards over one step."""
 
+    #: The member, with the equations that hold in the step.
     member: Member
+    #: The guards at a state and a clock.
     values: Callable[[State, Scalar], Modes]
-    stairs: np.ndarray
+    #: The modes that they are in until a surface is met: zeros, for guards that are positive.
     modes: Modes
+    #: Which are staircases.
+    stairs: np.ndarray | bool = False
 
     def with_rates(self, x: State, clock: Scalar, size: Scalar) -> tuple[Modes, Modes]:
         """The guards, and how much they would change in a step of this size at their present rates."""
@@ -173,3 +178,17 @@ class Crossing:
         near = midpoint_step(member, x, clock, -late)
         more = lateness(guards.values(near, clock - late))
         return near - motion(member, x, clock, more), late + more
+
+    def through(self, walk: Walk, jump: Callable[[State], State], beyond: Member) -> Walk:
+        """Take the walk back to the surface, let its state `jump` there, and go forwards by the equations `beyond`.
+
+        The vectors follow the derivative of all three, since a nearby orbit meets the surface at another time. That is
+        the saltation matrix.
+        """
+
+        def passage(x: State) -> State:
+            on_it, late = self.back(x)
+            return midpoint_step(beyond, jump(on_it), self.clock - late, late)
+
+        x, saltation = jax.linearize(passage, walk.x)
+        return walk._replace(x=x, w=jax.vmap(saltation, 1, 1)(walk.w) if walk.w.size else walk.w)

@@ -5,7 +5,7 @@ and rates has its zero. Two or three tries end a hair past the surface. A step t
 guard turns, and one over which a guard isn't like a cubic is shortened.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,15 +40,17 @@ class _Search(NamedTuple):
 class Landing(Wrapper):
     """Makes the inner steps end on surfaces. A subclass gives the `guards`, and says what happens as they `meet`."""
 
-    #: The name of its search in `pace.notes`.
-    search: ClassVar[str]
+    @property
+    def search(self) -> str:
+        """The name of its search in `pace.notes`."""
+        return f"search of {type(self).__name__} {len(self.layers())}"
 
     def guards(self, member: Member, walk: Walk, new: State) -> Guards:
         """The guards for a step from the walk to `new`."""
         raise NotImplementedError
 
     def meet(self, member: Member, walk: Walk, crossing: Crossing, seen: Look) -> Walk:
-        """What becomes of a walk that is just past a surface."""
+        """What becomes of a walk that is just past a surface. See `Crossing.through`."""
         raise NotImplementedError
 
     def held(self, member: Member, walk: Walk) -> Member:

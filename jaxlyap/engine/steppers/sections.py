@@ -38,18 +38,21 @@ class Mark(NamedTuple):
 class Section(Landing):
     """Ends the row at each crossing. It counts none until the orbit's `Mark` is given its times."""
 
-    search: ClassVar[str] = "search for the section"
+    keeps_rank: ClassVar[bool] = True
     halts: ClassVar[bool] = True
 
     @classmethod
     def added(cls, setup: Setup, *fields: PyTree) -> Setup:
-        """The setup with a section of this kind. Fixed steps stay undisturbed, unless switches cut them anyway."""
+        """The setup with a section of this kind. Fixed steps stay undisturbed, unless switches cut them anyway.
+
+        It lies inside any `Switching`, so that it sees smooth equations.
+        """
 
         def wrap(inner: Stepper) -> Stepper:
-            undisturbed = isinstance(inner, Fixed) and not setup.switches
+            undisturbed = isinstance(inner, Fixed) and isinstance(setup.stepper, Fixed)
             return cls(Anchored() if undisturbed else inner, *fields)
 
-        return setup.wrapping(wrap)
+        return setup.wrapping(lambda stepper: stepper.with_innermost(wrap))
 
     def matter(self, walk: Walk, seen: Look) -> Flags:
         """A start on the surface is no crossing, nor is a change of sign at a jump or a pole."""
@@ -120,7 +123,7 @@ class Ticks(Section):
             # A tick at the very end of a step belongs to that step.
             return (clock / self.period * (1 + 4 * jnp.finfo(clock.dtype).eps))[None]
 
-        return Guards(member, ticks, np.ones(1, bool), jnp.floor(ticks(walk.x, walk.clock)))
+        return Guards(member, ticks, jnp.floor(ticks(walk.x, walk.clock)), stairs=True)
 
     def clearance(self, member: Member, walk: Walk) -> tuple[Clear, PyTree] | None:
         tick = (self.guards(member, walk, walk.x).modes[0] + 1) * self.period
@@ -150,8 +153,7 @@ class Level(Section):
         def heights(x: State, clock: Scalar) -> Modes:
             return jnp.stack([self._height(x - turn) for turn in turns]).astype(clock.dtype)
 
-        stairs = np.zeros(len(turns), bool)
-        return Guards(member, heights, stairs, mode_of(jax.lax.stop_gradient(heights(walk.x, walk.clock)), stairs))
+        return Guards(member, heights, mode_of(jax.lax.stop_gradient(heights(walk.x, walk.clock)), False))
 
     def matter(self, walk: Walk, seen: Look) -> Flags:
         return super().matter(walk, seen) & (self.sense * seen.side <= 0)

@@ -18,6 +18,8 @@ from .fixed import Fixed
 class Singly(Wrapper):
     """Ends the interval after each step that stands, however short that was."""
 
+    keeps_rank: ClassVar[bool] = True
+
     def try_step(self, member: Member, walk: Walk, longest: Scalar) -> Walk:
         after = self.inner.try_step(member, walk, longest)
         return after._replace(left=jnp.where(after.stood, 0, after.left))
@@ -59,7 +61,7 @@ class _PausingFixed(Fixed):
 
 def for_pausing(setup: Setup, orbit: Orbit) -> tuple[Setup, Orbit]:
     """The setup and the ensemble for a probe that `pauses`."""
-    stepper: Stepper = setup.stepper.wrapping(_Pausing) if setup.stepper.varies else _PausingFixed()
+    stepper: Stepper = _Pausing(setup.stepper) if setup.stepper.varies else _PausingFixed()
     setup = setup.wrapping(_Pausing).replace(stepper=stepper)
     if orbit.pace is None:
         return setup, orbit

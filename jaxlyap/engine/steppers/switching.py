@@ -20,14 +20,14 @@ from ..member import Member
 from ..orbit import Modes, Orbit
 from ..status import Status, failing
 from ..stepper import Walk
-from .guards import Crossing, Guards, Look, midpoint_step
+from .guards import Crossing, Guards, Look
 from .landing import Landing
 
 
 class Switching(Landing):
     """Lands on the switches of these `operations`, which are `count` in all."""
 
-    search: ClassVar[str] = "search for switches"
+    keeps_rank: ClassVar[bool] = True
 
     operations: Followed = eqx.field(static=True)
     count: int = eqx.field(static=True)
@@ -45,25 +45,18 @@ class Switching(Landing):
             return member.switches(x, member.time_at(clock), modes).guards
 
         stairs = member.switches(walk.x, member.time_at(walk.clock), modes).stairs
-        return Guards(member.held(modes), values, stairs, modes)
+        return Guards(member.held(modes), values, modes, stairs)
 
     def meet(self, member: Member, walk: Walk, crossing: Crossing, seen: Look) -> Walk:
         """Any further switch that has been passed is left for the next step to find."""
         modes = self._modes_beyond(member, walk, crossing, seen)
-        beyond, clock = member.held(modes), crossing.clock
-
-        def through(x: State) -> tuple[State, State]:
-            on_it, late = crossing.back(x)
-            return midpoint_step(beyond, on_it, clock - late, late), on_it
-
-        x, saltation, on_it = jax.linearize(through, walk.x, has_aux=True)
-        w = jax.vmap(saltation, 1, 1)(walk.w) if walk.w.size else walk.w
-
+        beyond = member.held(modes)
         # It slides if the new equations lead straight back.
-        rate = crossing.pick(crossing.rates)
-        onwards = crossing.guards._replace(member=beyond).with_rates(lax.stop_gradient(on_it), clock, crossing.span)[1]
+        on_it, rate = lax.stop_gradient(crossing.back(walk.x)[0]), crossing.pick(crossing.rates)
+        onwards = crossing.guards._replace(member=beyond).with_rates(on_it, crossing.clock, crossing.span)[1]
         slides = crossing.timed & (crossing.pick(onwards) * rate < -1e-6 * rate**2)
-        return walk._replace(x=x, w=w, status=failing(walk.status, slides, Status.SLIDING)).noting("modes", modes[None])
+        walk = crossing.through(walk, lambda x: x, beyond).noting("modes", modes[None])
+        return walk._replace(status=failing(walk.status, slides, Status.SLIDING))
 
     def _modes_beyond(self, member: Member, walk: Walk, crossing: Crossing, seen: Look) -> Modes:
         """Switches on one surface are reached equally much sooner by any nearby orbit, and change together."""

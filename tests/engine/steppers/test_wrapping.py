@@ -17,12 +17,54 @@ CLOCK = jl.Flow(lambda x: [x[1], -x[0] - 0.2 * x[1] + jnp.sign(x[1])])
 WAYS = {"fixed": {"dt": 0.05}, "chosen": {}, "controlled": {"integrator": "gbs10"}}
 
 
-def test_the_manuals_stepper():
-    """At speed 1 and at most 0.3 a step, halving what is left gives 1/4, 3/16, 9/32 and then the last 9/32."""
+@pytest.fixture(scope="module")
+def manual():
+    """The names of the manual's two steppers, after each example."""
     page = (Path(__file__).parents[3] / "docs" / "architecture.md").read_text(encoding="utf-8")
-    (example,) = (block for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL) if "(Wrapper)" in block)
-    exec(example, names := {"__name__": "example"})
-    assert (names["orbit"].x.item(), names["orbit"].pace.notes["count"].item()) == (pytest.approx(1), 4)
+    names, after = {"__name__": "example"}, []
+    for example in re.findall(r"```python\n(.*?)```", page, re.DOTALL)[:2]:
+        exec(example, names)
+        after.append(dict(names))
+    return after
+
+
+def test_the_manuals_wrapper(manual):
+    """At speed 1 and at most 0.3 a step, halving what is left gives 1/4, 3/16, 9/32 and then the last 9/32."""
+    orbit = manual[0]["orbit"]
+    assert (orbit.x.item(), orbit.pace.notes["count"].item()) == (pytest.approx(1), 4)
+
+
+@pytest.mark.parametrize("options", [{}, {"dt": 0.07}])
+def test_the_manuals_floor(manual, options):
+    """Each bounce lasts 2, and halves a change in the speed."""
+    np.testing.assert_allclose(manual[1]["orbit"].growth[0] / 2000, [0, -np.log(2) / 2], atol=1e-6)
+    with Run("ball", jl.Flow(lambda x: [x[1], -1.0]), [[h, 0] for h in np.geomspace(0.01, 9, 20)], options) as run:
+        run = run.wrapping(manual[1]["Floor"])
+        orbit = run.skip(Probe(), run.start(), run.steps(140, "transient"))
+        orbit, _ = run.advance(Probe(), orbit, run.schedule(run.steps(140, "t")))
+    np.testing.assert_allclose(orbit.growth / 140, np.tile([0, -np.log(2) / 2], (20, 1)), atol=1e-6)
+
+
+class OnSphere(Wrapper):
+    def try_step(self, member, walk, longest):
+        after = self.inner.try_step(member, walk, longest)
+        x, push = jax.linearize(lambda x: x / jnp.linalg.norm(x), after.x)
+        return after._replace(x=x, w=jax.vmap(push, 1, 1)(after.w))
+
+
+@pytest.mark.parametrize("options", [{}, {"dt": 0.05}])
+def test_a_projection_gives_no_exponent_for_the_vector_that_it_flattens(options):
+    """On the sphere the orbit turns to the fastest axis, and the others fall behind at the differences in rate."""
+    system, starts = jl.Flow(lambda x: np.array([1.0, 0, -2]) * x), np.random.default_rng(0).normal(size=(16, 3))
+
+    def end(k):
+        with Run("sphere", system, starts, options | {"k": k}) as run:
+            run = run.wrapping(OnSphere)
+            orbit = run.skip(Probe(), run.start(), run.steps(40, "transient"))
+            return run.advance(Probe(), orbit, run.schedule(run.steps(10, "t")))[0]
+
+    np.testing.assert_allclose(end(2).growth / 10, np.tile([-1, -3], (16, 1)), atol=1e-6)
+    assert (end(3).status == jl.Status.COLLAPSED).all()
 
 
 class Short(Wrapper):
