@@ -99,8 +99,13 @@ def look(guards: Guards, clock: Scalar, size: Scalar, x: State, new: State) -> L
     turn = da / (da - db)
     # A turn next to an end of the step is as good as reached, unless the guard has most of its way still to go.
     deep = margin.at(turn) < 0.5 * jnp.minimum(margin.a, b) - noise
-    inside = jnp.minimum(turn, 1 - turn) > jnp.where(deep, 1e-6, 1e-3)
-    grazed = ~left & (da < -noise) & (db > 0) & inside & (margin.at(turn) < _NEAR * (db - da))
+    near = margin.at(turn) < _NEAR * (db - da)
+    # A guard with a corner, such as a distance, goes deeper than its cubic: at most to where its tangents meet.
+    corner = (b - db - margin.a) / (da - db)
+    pointed = ~near & (margin.a + da * corner < -noise)
+    turn = jnp.where(pointed, corner, turn)
+    inside = jnp.minimum(turn, 1 - turn) > jnp.where(deep | pointed, 1e-6, 1e-3)
+    grazed = ~left & (da < -noise) & (db > 0) & inside & (near | pointed)
 
     change = b - a
     began_on_it = (a <= eps ** (2 / 3) * jnp.abs(change) + noise) & (da <= noise)

@@ -18,7 +18,7 @@ from ..member import Member
 from ..orbit import Orbit
 from ..stepper import Walk, Wrapper, either
 from .error_control import SAFETY
-from .guards import Crossing, Flags, Guards, Look, look
+from .guards import Crossing, Guards, Look, look
 
 #: A hair is a usual step times this power of the precision. The error that it leaves goes as its square or less.
 _HAIR = 0.4
@@ -57,9 +57,9 @@ class Landing(Wrapper):
         """The member with the equations that hold until the next surface."""
         return member
 
-    def matter(self, walk: Walk, seen: Look) -> Flags:
-        """Which of the surfaces that a step from the walk has passed must be landed on."""
-        return seen.left
+    def review(self, member: Member, walk: Walk, new: State, seen: Look) -> Look:
+        """What counts of the look at a step from the walk to `new`. A surface that has been `left` is landed on."""
+        return seen
 
     def try_step(self, member: Member, walk: Walk, longest: Scalar) -> Walk:
         search = walk.pace.notes[self.search]
@@ -68,7 +68,7 @@ class Landing(Wrapper):
 
         guards = self.guards(member, walk, after.x)
         seen = lax.stop_gradient(look(guards, walk.clock, after.size, *lax.stop_gradient((walk.x, after.x))))
-        seen = seen._replace(left=self.matter(walk, seen))
+        seen = self.review(member, walk, lax.stop_gradient(after.x), seen)
 
         def closely() -> Walk:
             refused, search, span = lax.stop_gradient(self._judge(member, walk, after, seen))

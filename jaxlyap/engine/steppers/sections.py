@@ -17,7 +17,7 @@ from ..member import Member, Setup
 from ..orbit import Modes, Orbit
 from ..stepper import Stepper, Walk, either
 from .fixed import Anchored, Fixed
-from .guards import Crossing, Flags, Guards, Look, motion
+from .guards import Crossing, Guards, Look, motion
 from .landing import Landing
 
 #: From a step's number, its two states and a memo: whether it plainly holds no crossing, and the next memo.
@@ -54,11 +54,11 @@ class Section(Landing):
 
         return setup.wrapping(lambda stepper: stepper.with_innermost(wrap))
 
-    def matter(self, walk: Walk, seen: Look) -> Flags:
+    def review(self, member: Member, walk: Walk, new: State, seen: Look) -> Look:
         """A start on the surface is no crossing, nor is a change of sign at a jump or a pole."""
         armed = walk.pace.notes["mark"].armed
         starts_there = (walk.clock == armed) & seen.began_on_it
-        return seen.left & (walk.clock >= armed) & ~starts_there & ~seen.jumped
+        return seen._replace(left=seen.left & (walk.clock >= armed) & ~starts_there & ~seen.jumped)
 
     def meet(self, member: Member, walk: Walk, crossing: Crossing, seen: Look) -> Walk:
         x, late = (walk.x, 0) if member.setup.system.kind is Map else crossing.back(walk.x)
@@ -155,13 +155,28 @@ class Level(Section):
 
         return Guards(member, heights, mode_of(jax.lax.stop_gradient(heights(walk.x, walk.clock)), False))
 
-    def matter(self, walk: Walk, seen: Look) -> Flags:
-        return super().matter(walk, seen) & (self.sense * seen.side <= 0)
+    def review(self, member: Member, walk: Walk, new: State, seen: Look) -> Look:
+        """Where the function stops being finite, or two angles wrap in one step, it is searched as if it jumped."""
+        system = member.setup.system
+        broken = jnp.isfinite(seen.margin.b) != jnp.isfinite(seen.margin.a)
+        if len(system.wrap) > 1:
+            turned = (new - system.wrapped(new)) - (walk.x - system.wrapped(walk.x))
+            broken |= sum(jnp.abs(turned[index]) > period / 2 for index, period in system.wrap) > 1
+        counts = jnp.isfinite(seen.margin.a + seen.margin.b) & (self.sense * seen.side <= 0)
+        seen = super().review(member, walk, new, seen._replace(left=seen.left & counts))
+        return seen._replace(jumped=seen.jumped | broken, bend=jnp.where(broken, jnp.inf, seen.bend))
 
     def meet(self, member: Member, walk: Walk, crossing: Crossing, seen: Look) -> Walk:
-        walk = super().meet(member, walk, crossing, seen)
-        mark = walk.pace.notes["mark"]
-        return walk.noting("mark", mark._replace(x=jnp.where(self.component, self.value, mark.x)))
+        met = super().meet(member, walk, crossing, seen)
+        mark = met.pace.notes["mark"]
+        met = met.noting("mark", mark._replace(x=jnp.where(self.component, self.value, mark.x)))
+        if not member.setup.system.wrap:
+            return met
+        # A function that is continued past a wrap may cross where the wrapped state's doesn't.
+        counts = jnp.abs(self._height(mark.x)) <= 0.05 * jnp.abs(crossing.pick(crossing.rates))
+        for index, period in member.setup.system.wrap:
+            counts |= jnp.minimum(mark.x[index], period - mark.x[index]) < jnp.finfo(mark.x.dtype).eps ** 0.5 * period
+        return either(counts, met, walk)
 
     def try_step(self, member: Member, walk: Walk, longest: Scalar) -> Walk:
         """No angle turns by more than about an eighth in a step."""

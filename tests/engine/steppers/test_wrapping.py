@@ -160,3 +160,34 @@ def test_a_probe_that_pauses_sees_every_step(way, transform):
     before, after = times[::2].T
     wanted = np.pi / 2 + 2 * np.pi * np.arange(3)
     assert ((before < wanted) & (wanted <= after) & (after - before < 0.51)).all()
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("value", [-0.5, -4])
+def test_a_function_that_is_nan_for_half_of_the_orbit(value, way):
+    result = jl.section(SPRING, [1, 0], 200, lambda z: jnp.log(z[0]), value, 0, t_max=100 * np.pi, **WAYS[way])
+    angle, turns = np.arccos(np.exp(value)), 2 * np.pi * np.arange(50)
+    assert result.count == 100
+    np.testing.assert_allclose(result.times[:100], np.sort([*turns + angle, *turns + 2 * np.pi - angle]), atol=1e-6)
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize(
+    ("function", "half"),
+    [
+        (lambda z: jnp.linalg.norm(z - jnp.array([0, -1.0])), 2 * np.arcsin(0.001)),
+        (lambda z: jnp.abs(z[0]) + jnp.maximum(z[1], 0), np.arcsin(0.002)),
+    ],
+)
+def test_both_crossings_at_a_functions_corner(function, half, way):
+    result = jl.section(SPRING, [1, 0], 60, function, 0.002, 0, **WAYS[way])
+    middles = np.pi / 2 + 2 * np.pi * np.arange(30)
+    np.testing.assert_allclose(result.times, np.sort([*middles - half, *middles + half]), atol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{}, {"dt": 0.1}, {"dt": 1}])
+def test_a_difference_of_angles_crosses_only_where_the_wrapped_ones_do(options):
+    torus = jl.Flow(lambda z: [1.0, 2**0.5], wrap=[0, 1])
+    result = jl.section(torus, [0, 0], 200, lambda z: z[1] - z[0], 1.0, **options)
+    times = (1 + 2 * np.pi * np.arange(400)) / (2**0.5 - 1)
+    np.testing.assert_allclose(result.times, times[times % (2 * np.pi) < 2 * np.pi - 1][:200], rtol=1e-10)
