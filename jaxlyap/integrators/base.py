@@ -48,6 +48,11 @@ class Integrator(eqx.Module):
         return 1
 
     @property
+    def stride(self) -> float:
+        """Release 0.2's name for `step_ratio`."""
+        return self.step_ratio
+
+    @property
     def estimates(self) -> bool:
         """Whether it has `attempt`, so that its steps can follow the error."""
         return False

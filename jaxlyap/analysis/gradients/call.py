@@ -56,6 +56,7 @@ class Call:
             )
         if not callable(objective.function):
             raise TypeError(f"{objective.name} is {objective.function!r}, but it must be a function of the exponents.")
+        self.theta = Theta(theta)
         known = [name for name in Options.__annotations__ if name not in UNUSED]
         for name in options.keys() - set(known):
             raise TypeError(f"{title} has no keyword {name!r}. {nearest(name, [*known, *_ADDED])}")
@@ -64,7 +65,6 @@ class Call:
         self._transient = None if transient is None else positive(transient, "transient", or_zero=True)
         self._given = {name: value for name, value in options.items() if value is not None and name != "checkpoint"}
         self._given |= {"progress": False, "spread": False}
-        self.theta = Theta(theta)
         self.method = _method(method, len(self.theta.flat), step, window)
         self.family = Family.of(make, self.theta, members, self._given)
         self._estimator = _estimator(self.method, self.family, step, window, positive(rtol, "rtol"), grow=grow)

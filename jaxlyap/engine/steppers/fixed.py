@@ -8,8 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
-from ...arrays import Scalar
+from ...arrays import Scalar, State
 from ...integrators import Advanced
+from ...systems import Flow
 from ...tracing import Count
 from ..member import Member
 from ..orbit import Orbit
@@ -74,6 +75,21 @@ class Anchored(Fixed):
         if member.setup.prepared is None:
             return step(jnp.where(uncut, 1, fraction + size) * dt)
         return lax.cond(uncut, lambda: step(dt), lambda: step((fraction + size) * dt))
+
+    def along_path(self, member: Member, walk: Walk) -> Member:
+        """The member, with a vector field at the walk that points where its last step would have gone on.
+
+        That differs from the true one by the integrator's error, and is how a crossing moves if the orbit does.
+        """
+        dt, ended = member.setup.dt, walk.pace.fraction == 0
+        t, one = member.time_at((walk.steps - ended).astype(dt.dtype)), member.one_step(walk.steps.dtype)
+
+        def end(h: Scalar) -> State:
+            return member.advance(t, walk.pace.notes["anchor"], walk.w[:, :0], h, one).x
+
+        h, field = jnp.where(ended, 1, walk.pace.fraction) * dt, member.system.right_side
+        error = lax.stop_gradient(jax.jvp(end, (h,), (jnp.ones_like(h),))[1] - field(walk.x, t + h))
+        return member._replace(system=Flow(lambda t, x: field(x, t) + error, driven=True))
 
     def end(self, member: Member, walk: Walk) -> Walk:
         after = super().end(member, walk)

@@ -167,6 +167,9 @@ class Level(Section):
         return seen._replace(jumped=seen.jumped | broken, bend=jnp.where(broken, jnp.inf, seen.bend))
 
     def meet(self, member: Member, walk: Walk, crossing: Crossing, seen: Look) -> Walk:
+        if member.plan.differentiated and isinstance(self.inner, Anchored):
+            guards = crossing.guards._replace(member=self.inner.along_path(member, walk))
+            crossing = Crossing(guards, seen, walk.x, crossing.clock, crossing.span)
         met = super().meet(member, walk, crossing, seen)
         mark = met.pace.notes["mark"]
         met = met.noting("mark", mark._replace(x=jnp.where(self.component, self.value, mark.x)))
