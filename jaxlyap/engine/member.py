@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,8 +27,10 @@ class Fallback(NamedTuple):
     stepper: Stepper
 
 
-class Setup(eqx.Module):
-    """What all the members of an ensemble share."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """What all the members of an ensemble share. As one of Equinox's modules, it would slow a short call by a tenth."""
 
     system: Frozen
     integrator: Integrator
@@ -42,15 +43,15 @@ class Setup(eqx.Module):
     #: The sizes of the components' perturbations, if they differ by many orders.
     scales: State | None = None
     #: Whether orbits keep a `Watch`, and whether it compares the Jacobian with differences.
-    watches: bool = eqx.field(default=False, static=True)
-    checks_jacobian: bool = eqx.field(default=False, static=True)
+    watches: bool = dataclasses.field(default=False, metadata={"static": True})
+    checks_jacobian: bool = dataclasses.field(default=False, metadata={"static": True})
     #: What the integrator prepared for steps of `dt`, if that is the same for all members; and from whose parameters.
     prepared: PyTree = None
     prepared_for: Parameters | None = None
     #: How many of the first vectors must stay accurate, if the others are followed only for what they add to those.
-    trusted: int | None = eqx.field(default=None, static=True)
+    trusted: int | None = dataclasses.field(default=None, metadata={"static": True})
     #: Whether each member's last two parameters are its own `dt`, as a multiple of this one, and its own `t0`.
-    own_clocks: bool = eqx.field(default=False, static=True)
+    own_clocks: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def adaptive(self) -> bool:
@@ -76,7 +77,7 @@ class Setup(eqx.Module):
     def ready(self, parameters: Parameters) -> "Setup":
         """With the integrator prepared for the member with these parameters."""
         prepared = _prepared(self.integrator, self.system, parameters, self.dt)
-        return dataclasses.replace(self, prepared=prepared, prepared_for=parameters)
+        return self.replace(prepared=prepared, prepared_for=parameters)
 
     def wrapping(self, wrap: Callable[[Stepper], Stepper]) -> "Setup":
         """With `wrap(stepper)` in the place of its stepper, and of the fallback's."""
@@ -107,8 +108,7 @@ class Setup(eqx.Module):
         """An ensemble that hasn't yet taken a step."""
 
         def each(value: AnyArray, dtype: DTypeLike | None = None) -> np.ndarray:
-            value = np.asarray(value, dtype)
-            value = value.astype(jax.dtypes.canonicalize_dtype(value.dtype))
+            value = np.asarray(value, dtype or jax.dtypes.canonicalize_dtype(np.asarray(value).dtype))
             return np.broadcast_to(value, (len(x), *value.shape))
 
         pace = watch = None
@@ -117,7 +117,8 @@ class Setup(eqx.Module):
         if stepper.varies:
             like = self.system.state
             notes = jax.tree.map(each, self.stepper.notes(like) | stepper.notes(like))
-            pace = Pace(each(0.0), each(0.0), each(0.0), zeros, notes)
+            zero = each(0.0)
+            pace = Pace(zero, zero, zero, zeros, notes)
         if self.watches:
             watch = Watch(each(np.nan, x.dtype), zeros, each(-1, x.dtype), zeros, steps, each(False))
         growth, energy = each(np.zeros(basis.shape[-1])), Energy(*[each(0, x.dtype)] * 5)

@@ -96,8 +96,9 @@ class Driver:
     ) -> tuple[Orbit, Records]:
         """See `Run.advance`."""
         setup, orbit = for_pausing(problem.setup, orbit) if probe.pauses else (problem.setup, orbit)
+        halts = setup.halts
         # An orbit that halts skips most of its schedule, so how far it goes is known only afterwards.
-        reach = self._check_times(problem, orbit, 0 if setup.halts else schedule.length)
+        reach = self._check_times(problem, orbit, 0 if halts else schedule.length)
         self._most_steps = max(self._most_steps, int(schedule.steps.max(initial=1)))
         work = setup, problem.parameters, probe, orbit, schedule, stops
         if problem.traced:
@@ -108,7 +109,7 @@ class Driver:
             (after, records), backend = waves.run(self.journal, hold), waves.kernel.backend
         self.backends.update(backend.split("+"))
         self._reached = after.steps, reach
-        if setup.halts and not problem.traced:
+        if halts and not problem.traced:
             self._check_times(problem, orbit, int(after.steps.max() - orbit.steps.max()))
         return after, records
 

@@ -83,7 +83,7 @@ class Waves:
     ) -> None:
         self.setup, self.parameters, self.probe, self.start = setup, parameters, probe, start
         self.schedule, self.stops, self.progress, self.most_steps = schedule, stops, progress, most_steps
-        self.tau, self.watch, self.members = tau, watch, len(start.x)
+        self.tau, self.watch, self.members, self.halts = tau, watch, len(start.x), setup.halts
         self._loops: dict[bool, _Loop] = {}
         self.kernel = self._loop(careful=False).kernel
         #: The shapes of a call's records, and for each record the rows after which it is kept.
@@ -147,7 +147,7 @@ class Waves:
         budget = 1 if len(moving) else kernel.budget
         if self.probe.stops_early and self.members > kernel.width:  # so that finished members are dropped soon
             budget = min(budget, self.schedule.length / 16)
-        rows, whole, work = _next_rows(self.schedule, place.row, place.offset, most_rows, budget, cut=not setup.halts)
+        rows, whole, work = _next_rows(self.schedule, place.row, place.offset, most_rows, budget, cut=not self.halts)
 
         wanted = {}
         for name, kept in self.kept.items():
@@ -217,7 +217,7 @@ class Waves:
         ends = np.cumsum(self.schedule.intervals * self.schedule.steps)
         for member in failed:
             # Where rows end early, it isn't known which records came before.
-            lasted = -1 if loop.setup.halts else place.orbit.steps[member] - self.start.steps[member]
+            lasted = -1 if self.halts else place.orbit.steps[member] - self.start.steps[member]
             for name, array in place.records.items():
                 if not isinstance(array, Held):
                     array[member, ends[self.kept[name]] > lasted] = blank(self.shapes[name])
