@@ -25,7 +25,7 @@ from .status import Status
 
 #: The records of one call take at most about this many bytes: on a CPU, what stays in its cache.
 _BLOCK_BYTES, _DEVICE_BLOCK_BYTES = 2**22, 2**28
-#: The most rows in a call, from the benchmark: for a few members with dense records or others; for an ensemble; for a
+#: The most rows in a call, all estimates: for a few members with dense records or others; for an ensemble; for a
 #: vast one; and for dense records on an accelerator. Every member pays for unused rows, and all share Python's time.
 _DENSE_ROWS, _ROWS, _ENSEMBLE_ROWS, _FEWEST_ROWS, _DEVICE_ROWS = 2048, 512, 128, 32, 256
 #: The members of a trial count as at most so many: they fill lanes, but aren't worth a `vmap`.

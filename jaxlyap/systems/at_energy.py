@@ -91,7 +91,7 @@ def _solve(frozen: Frozen, own: Parameters, x: State, energy: Scalar, index: int
     on_edge = jnp.abs(at_zero) <= 4 * jnp.finfo(x.dtype).eps * jnp.abs(energy)
     root = jnp.where(on_edge, 0, lax.fori_loop(0, _HALVINGS, halve, bracket.ends)[1])
     residual, slope = sample(root)
-    # H also changes sign across a pole, where it is larger than it is nearby. Both margins were chosen by hand.
+    # H also changes sign across a pole, where it is larger than it is nearby. Both margins are estimates.
     is_root = (jnp.abs(residual) <= jnp.abs(fixed(root * (1 + 1e-3)))) | (jnp.abs(residual) <= 1e-6 * jnp.abs(energy))
     reached = on_edge | ((bracket.quality > _NONE) & is_root)
     # The implicit function theorem, as a Newton step of length zero.

@@ -16,7 +16,7 @@ from .layout import BadOutputError, Layout
 
 #: A prime, so that few states of a user's have the length of a whole history.
 POINTS = 41
-#: Numbers with more than this in their `tails` are no history that a run made. It was chosen by hand.
+#: Numbers with more than this in their `tails` are no history that a run made. It is an estimate.
 _ROUGH = 0.1
 
 

@@ -8,7 +8,7 @@ from ..arrays import AnyArray, Parameters, PerMember, Scalar, State
 from .frozen import Frozen
 
 #: The radians in the longest delay that a history follows, for each of its points. A polynomial needs π points in
-#: a wavelength, which makes 2 the limit; the margin was chosen by hand.
+#: a wavelength, which makes 2 the limit; the margin is an estimate.
 RADIANS = 1.5
 
 

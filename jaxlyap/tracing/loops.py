@@ -13,7 +13,7 @@ from ..arrays import Flag, Integer
 Carry = TypeVar("Carry")
 
 #: A loop up to this long keeps every iteration's carry for the reverse pass; a longer one is cut into segments.
-#: It was chosen by hand, and trades memory against one more pass.
+#: It is an estimate, and trades memory against one more pass.
 _ONE_LEVEL = 256
 
 

@@ -10,7 +10,7 @@ from ...engine import Interval, Member, Orbit, Probe, Run, Schedule
 
 #: The length of a row, which can't be interrupted, in units of `dt`: a fraction of a second for a small system.
 _LONGEST_ROW = 2**17
-#: The steps between two tests for failure, unless a crossing comes first. With fewer, the benchmark slows.
+#: The steps between two tests for failure, unless a crossing comes first. Fewer slow an ensemble's sections.
 _INTERVAL = 64
 
 

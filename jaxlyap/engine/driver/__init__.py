@@ -33,7 +33,7 @@ from .chunks import Waves
 
 #: About what a schedule takes for each record.
 _SCHEDULE_BYTES = 100
-#: Beyond this many vectors, one orbit's matrices are large enough for BLAS's threads, by the benchmark.
+#: Beyond this many vectors, one orbit's matrices are large enough for BLAS's threads. It is an estimate.
 _MOST_ON_ONE_THREAD = 256
 
 

@@ -23,7 +23,7 @@ from .wishes import Recipe, Request, Wishes
 #: An orbit fails if it needs a step shorter than this many `dt`, which is past what a float64 clock can tell.
 _SHORTEST = 1e-18
 #: Fixed symplectic steps are tried unless the pilot's differ by more than the first factor. They are taken if they are
-#: at most the second factor more: each is cheaper, and their energy doesn't drift. Both are from the benchmark.
+#: at most the second factor more: each is cheaper, and their energy doesn't drift. Both are estimates.
 _MOST_UNEVEN, _MOST_EXTRA_STEPS = 30, 4
 #: They are given up for an orbit whose energy error passes this many `tol`, which a trial's margin seldom lets happen.
 _LIMIT = 10

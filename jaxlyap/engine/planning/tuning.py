@@ -1,6 +1,6 @@
 """Choose a scheme and a fixed step for a given accuracy, by a short trial.
 
-The trials' lengths keep them to a small part of a first call. Their margins were found by trial on the tests' systems.
+The trials' lengths keep them to a small part of a first call. Their margins are estimates.
 """
 
 import math

@@ -14,7 +14,7 @@ from .run import Run
 LARGE_ENERGY_ERROR = LARGE_ERROR
 #: So is one of this many `tol`; and an estimate of the steps' error, which chaos inflates, of the second number.
 _ENERGY_TOLS, _STEP_TOLS = 100, 1e4
-#: The largest `tails` of a history that is resolved, for a state and for a vector, found by trial.
+#: The largest `tails` of a history that is resolved, for a state and for a vector. Both are estimates.
 _STATE_TAIL, _VECTOR_TAIL = 3e-3, 3e-2
 #: The most members that are searched for oscillations too fast for their history.
 _MOST_SEARCHED = 256

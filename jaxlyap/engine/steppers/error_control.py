@@ -16,15 +16,15 @@ from ..orbit import Orbit, generic
 from ..status import Status
 from ..stepper import Stepper, Walk
 
-#: The share of `tol` that one step may use, found by trial on the catalogue. A driven Hamiltonian gets less, since it
-#: has neither an attractor that forgets errors nor an energy that shows them.
+#: The share of `tol` that one step may use: estimates, which the catalogue tests. A driven Hamiltonian gets less,
+#: since it has neither an attractor that forgets errors nor an energy that shows them.
 _SHARE, _DRIVEN_SHARE, _LEAST_SHARE = 0.1, 0.01, 1e-4
 #: A tangent vector's error in a step may be this many times `tol`, since exponents are known far less well than
-#: states; up to a limit that keeps the vectors from aligning. Both were found by trial.
+#: states; up to a limit that keeps the vectors from aligning. Both are estimates.
 _LEEWAY, _LOOSEST = 100, 1e-4
-#: The bounds on a step's change from the last, and its margin, in the usual ranges (Hairer, Nørsett and Wanner, II.4).
+#: The bounds on a step's change from the last, and its margin, in the ranges that are usual for such controllers.
 _CHANGE, SAFETY = (0.25, 5), 0.8
-#: The bounds on the part of that change which comes from a trend, found by trial on close passages.
+#: The bounds on the part of that change which comes from a trend: an estimate, for close passages.
 _TREND = (0.5, 1.3)
 
 

@@ -21,7 +21,7 @@ from ..stepper import Walk
 Flags = Bool[AnyArray, " surfaces"]
 
 #: A guard counts as a cubic if the trapezoid rule on its rates misses its change by less than this share of its sizes.
-#: That is about two radians of a sine, and was found by trial on narrow obstacles.
+#: That is about two radians of a sine: an estimate, which tests/cases/test_obstacles.py tests.
 _CUBIC = 0.05
 #: A guard that turns back may have crossed if its cubic comes this near, beside its change in rate.
 _NEAR = 0.02

@@ -25,7 +25,7 @@ from .assembly import PRODUCT_SPEED, Sources
 from .linear import Node, Step, linearised, staged
 from .terms import Layer, Pile, Tangent, as_pile, either, merged, sent
 
-# These were chosen by hand, for pair forces and mean fields. experiments/benchmarks/derivatives.py times those.
+# These are estimates, for pair forces and mean fields. experiments/benchmarks/derivatives.py times those.
 #: The most layers in a tangent, and the longest sum whose terms stay in layers.
 _MOST_LAYERS, _SHORT = 24, 4
 #: The most terms in a tangent, which bounds the memory that tracing takes.

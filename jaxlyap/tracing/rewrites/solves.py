@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..interpret import as_call, bodies, equations, substituted
 from ..primitives import AnyJaxpr, Aval, Equation
 
-#: The most unknowns in a small system. The code grows as their cube, and the limit was chosen by hand.
+#: The most unknowns in a small system. The code grows as their cube, and the limit is an estimate.
 _LARGEST = 6
 
 

@@ -16,7 +16,7 @@ Read = Callable[[Atom], AnyArray]
 #: Gives an operation's value with its modes held.
 Form = Callable[[Holder, Read], AnyArray]
 
-#: A form is sought this many operations back. It was chosen by hand, as more than anyone is likely to write.
+#: A form is sought this many operations back. It is an estimate: more than anyone is likely to write.
 _DEPTH = 8
 #: Operations that leave every element as it is and in its order, if they leave as many.
 _RESHAPES = ("reshape", "squeeze", "broadcast_in_dim", "reduce_sum", "convert_element_type", "copy")

@@ -14,7 +14,7 @@ from jax import lax
 from ...arrays import AnyArray
 from ..primitives import Equation, kind
 
-# These two limits were chosen by hand, to bound the code that is compiled.
+# These two limits are estimates, to bound the code that is compiled.
 #: Loops up to this long are unrolled, and a largest element is sought among this many, to see the switches in them.
 LONGEST = 64
 #: The longest row that is sorted. Each pair in it is a switch.

@@ -1,6 +1,6 @@
 """Tell which of a system's switches make its vector field jump, by looking at both sides of points on them.
 
-The thresholds here were found by trial, on the systems of tests/cases.
+The thresholds here are estimates, which the systems of tests/cases test.
 """
 
 import functools

@@ -1,7 +1,7 @@
 """A few hundred steps that follow the error, to learn a system's time scale and what its steps could miss.
 
 Its `dt` is a vast *horizon*, and its first step is tiny, so that it needs no knowledge of the units. The thresholds
-here were found by trial, on the systems of tests/cases.
+here are estimates, which the systems of tests/cases test.
 """
 
 import math

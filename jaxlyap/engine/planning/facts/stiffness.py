@@ -1,6 +1,6 @@
 """What fast decay asks of a run: the form of a linear part, the vectors that a step resolves, and a word of advice.
 
-The thresholds here were found by trial, on the stiff flows and delay equations of the tests and of the catalogue.
+The thresholds here are estimates, which tests/integrators/test_exponential.py and the catalogue exercise.
 """
 
 import functools

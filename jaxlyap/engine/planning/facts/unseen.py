@@ -1,6 +1,6 @@
 """Look for a jump in the vector field where an orbit's steps collapsed, and for the switch that it belongs to.
 
-The thresholds here were found by trial, on the systems of tests/cases/test_unseen_jumps.py.
+The thresholds here are estimates, which the systems of tests/cases/test_unseen_jumps.py test.
 """
 
 import functools
