@@ -61,7 +61,9 @@ class _Writer:
     def literal(self, value: AnyArray) -> str:
         value = raw(value)
         is_number = np.isrealobj(value) and not np.ndim(value) and np.result_type(value) != jax.float0
-        return float(value).hex() if is_number else self.text(np.asarray(value))
+        # A float would round an integer beyond 2⁵³, such as a seed taken from the clock.
+        is_large = np.result_type(value).kind in "iu" and is_number and abs(int(value)) >= 2**53
+        return float(value).hex() if is_number and not is_large else self.text(np.asarray(value))
 
     def text(self, item: object, *, in_rule: bool = False) -> str:
         """A constant, or a parameter of an equation."""

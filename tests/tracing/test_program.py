@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+import jaxlyap as jl
 from jaxlyap.tracing import Program, index_out_of_bounds
 
 X = np.array([1.0, 2.0, 3.0])
@@ -119,3 +120,13 @@ def test_library_functions_dont_make_a_program_new_each_time():
         return lambda x: jnp.linalg.solve(jnp.diag(x), jax.nn.relu(x)).at[0].add(jnp.sinc(x).prod()) % 2
 
     assert identity(make()) == identity(make())
+
+
+def test_seeds_that_round_to_one_float_are_different_programs():
+    seeds = [1798142400000000000 + i for i in range(3)]
+
+    def rate(seed):
+        return jax.random.uniform(jax.random.key(seed), minval=0.1)
+
+    found = [jl.spectrum(jl.Map(lambda x, seed=seed: rate(seed) * x), 1.0, 5).exponents[0] for seed in seeds]
+    np.testing.assert_allclose(found, np.log([rate(seed) for seed in seeds]), rtol=1e-12)
