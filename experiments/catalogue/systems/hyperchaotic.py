@@ -19,8 +19,9 @@ def chen(u: Array) -> Array:
 
 
 def lu(u: Array) -> Array:
+    """With the usual 1.3 w in place of w, the chaos is a transient: a tenth of the orbits escape by t = 400."""
     x, y, z, w = u
-    return jnp.array([36 * (y - x) + w, 20 * y - x * z, x * y - 3 * z, x * z + 1.3 * w])
+    return jnp.array([36 * (y - x) + w, 20 * y - x * z, x * y - 3 * z, x * z + w])
 
 
 def wang(u: Array) -> Array:
