@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Int
 
 from ..arrays import AnyArray, Flag, Integer, Parameters, Records, Scalar, Triangle
+from ..linalg import times
 from ..tracing import Count, repeat
 from . import checks
 from .member import Member, Setup
@@ -16,7 +17,7 @@ from .plan import Plan
 from .probe import Interval, Probe
 from .status import UNFINISHED, Status, failing
 from .stepper import Walk
-from .vectors import product, qr
+from .vectors import qr
 
 #: For each row of a schedule, its intervals and the steps in each.
 Rows = tuple[Int[AnyArray, " rows"], Int[AnyArray, " rows"]]
@@ -54,7 +55,7 @@ def legs(member: Member, walk: Walk) -> Leg:
 
     def further(_: Integer, so_far: Leg) -> Leg:
         walk, gain, r = leg(member, so_far.walk)
-        return Leg(walk, so_far.gain + gain, product(r, so_far.r) if member.probe.reads_r else so_far.r)
+        return Leg(walk, so_far.gain + gain, times(r, so_far.r) if member.probe.reads_r and r.size else so_far.r)
 
     k = walk.w.shape[1]
     start = Leg(walk, jnp.zeros(k), jnp.eye(k, dtype=walk.x.dtype))

@@ -34,9 +34,8 @@ def qr(member: Member, w: Vectors, single: Flag = False) -> Factors:
     if setup.trusted is not None:
         spare = np.arange(len(r)) >= setup.trusted
         stretches = jnp.where(spare, jnp.maximum(stretches, limits.tiny**0.4), stretches)
-    if setup.adaptive and all(
-        layer.keeps_rank for layer in setup.stepper.layers()
-    ):  # a few accurate steps can't align them
+    keeps_rank = all(layer.keeps_rank for layer in setup.stepper.layers())
+    if setup.adaptive and keeps_rank:  # a few accurate steps can't align them
         finite = ((stretches > 0) & (stretches < jnp.inf)).all()
         return Factors(q, r, jnp.log(stretches).astype(float), finite)
 
@@ -62,10 +61,3 @@ def _column_sizes(member: Member, w: Vectors, q: Vectors, r: Triangle) -> PerVec
     if len(r) <= SMALL:
         return jnp.abs(r).sum(0)
     return jnp.ones(len(r), r.dtype) @ jnp.abs(r)
-
-
-def product(later: Triangle, earlier: Triangle) -> Triangle:
-    """The R of two stretches together. A small one is written out, so that it needs no library call."""
-    if not 0 < len(later) <= SMALL:
-        return later @ earlier
-    return sum(later[:, j, None] * earlier[None, j] for j in range(len(later)))

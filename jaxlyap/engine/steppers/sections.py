@@ -41,6 +41,11 @@ class Section(Landing):
     keeps_rank: ClassVar[bool] = True
     halts: ClassVar[bool] = True
 
+    @property
+    def coasts(self) -> bool:
+        """Whether it has a `clearance`."""
+        return False
+
     @classmethod
     def added(cls, setup: Setup, *fields: PyTree) -> Setup:
         """The setup with a section of this kind. Fixed steps stay undisturbed, unless switches cut them anyway.
@@ -66,19 +71,19 @@ class Section(Landing):
         mark = Mark(walk.clock, last, jnp.ones((), bool), crossing.clock - late, member.setup.system.wrapped(x))
         return walk._replace(left=jnp.zeros_like(walk.left)).noting("mark", mark)
 
-    def clearance(self, member: Member, walk: Walk) -> tuple[Clear, PyTree] | None:
-        """A quick test that fixed steps from here hold no crossing, and its first memo; or None if there is none."""
-        return None
+    def clearance(self, member: Member, walk: Walk) -> tuple[Clear, PyTree]:
+        """A quick test that fixed steps from here hold no crossing, and its first memo."""
+        raise NotImplementedError
 
     def advance(self, member: Member, walk: Walk) -> Walk:
         """Coast through the steps that pass the quick test, and look closely at the next."""
         plain = member.stepper is self and isinstance(self.inner, Anchored) and not walk.w.size
-        if not plain or member.plan.differentiated or member.plan.bounded or not self.clearance(member, walk):
+        if not (plain and self.coasts) or member.plan.differentiated or member.plan.bounded:
             return super().advance(member, walk)
         return self.tries(member, member.fused(functools.partial(self._coast, member))(walk), 1)
 
     def _coast(self, member: Member, walk: Walk) -> Walk:
-        (clear, memo), dt = self.clearance(member, walk), member.setup.dt  # type: ignore[misc]
+        (clear, memo), dt = self.clearance(member, walk), member.setup.dt
 
         def step(i: Integer, carry: tuple[State, Integer, PyTree, Flag]) -> tuple[State, Integer, PyTree, Flag]:
             x, taken, memo, _ = carry
@@ -118,6 +123,10 @@ class Ticks(Section):
 
     period: Scalar
 
+    @property
+    def coasts(self) -> bool:
+        return True
+
     def guards(self, member: Member, walk: Walk, new: State) -> Guards:
         def ticks(x: State, clock: Scalar) -> Modes:
             # A tick at the very end of a step belongs to that step.
@@ -125,7 +134,7 @@ class Ticks(Section):
 
         return Guards(member, ticks, jnp.floor(ticks(walk.x, walk.clock)), stairs=True)
 
-    def clearance(self, member: Member, walk: Walk) -> tuple[Clear, PyTree] | None:
+    def clearance(self, member: Member, walk: Walk) -> tuple[Clear, PyTree]:
         tick = (self.guards(member, walk, walk.x).modes[0] + 1) * self.period
         ahead = tick * (1 - 8 * jnp.finfo(tick.dtype).eps) - walk.clock
         return (lambda i, x, new, memo: (i + 1 < ahead, memo)), ()
@@ -141,6 +150,10 @@ class Level(Section):
     component: Bool[AnyArray, " N"]
     #: Whether the function is a component, and the state has no angles. It is then as smooth as the orbit.
     plain: bool = eqx.field(static=True)
+
+    @property
+    def coasts(self) -> bool:
+        return self.plain
 
     def _height(self, x: State) -> Scalar:
         return self.function(x) - self.value
@@ -188,10 +201,8 @@ class Level(Section):
             longest = jnp.fmin(longest, jax.lax.stop_gradient(period / 8 / speed))
         return super().try_step(member, walk, longest)
 
-    def clearance(self, member: Member, walk: Walk) -> tuple[Clear, PyTree] | None:
+    def clearance(self, member: Member, walk: Walk) -> tuple[Clear, PyTree]:
         """By their heights alone: unless a step crosses the wanted way, or turns near the surface."""
-        if not self.plain:
-            return None
 
         def clear(i: Integer, x: State, new: State, last_change: Scalar) -> tuple[Flag, Scalar]:
             before, after = self._height(x), self._height(new)

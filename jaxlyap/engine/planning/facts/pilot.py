@@ -7,7 +7,6 @@ here are estimates, which the systems of tests/cases test.
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,6 +19,7 @@ from ...member import Member, Setup
 from ...orbit import Orbit
 from ...probe import Interval, Probe
 from ...schedule import Schedule
+from ...stepper import either
 from ...steppers import ErrorControl, Singly
 from .jumps import Jumps, edges
 from .starts import Starts
@@ -96,7 +96,7 @@ class _Logger(Probe):
         longest = jnp.where(counts, jnp.maximum(log.longest, size), 0)
         expected, t = jnp.maximum(_SHRINKING * log.expected, size), member.time(orbit)
         fall = _Fall(size, expected / size, orbit.x, t)
-        fall = jax.tree.map(lambda new, old: jnp.where(fall.depth > log.fall.depth, new, old), fall, log.fall)
+        fall = either(fall.depth > log.fall.depth, fall, log.fall)
         guards, leapt = log.edges, log.leapt
         if guards.size:
             guards = edges(member.system, orbit.x, t)
